@@ -1,0 +1,67 @@
+"""Batched, differentiable simulation of pilot assignment in cell-free massive MIMO.
+
+The names in `__all__` are the public interface. They load on first use, so that the command line
+can answer `--help` without importing torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from cfgpu.assignment.solution import Solution as Solution
+    from cfgpu.assignment.swap_search import anticluster as anticluster
+    from cfgpu.base.checks import InputError as InputError
+    from cfgpu.base.system import System as System
+    from cfgpu.experiment.run import load_run as load_run
+    from cfgpu.learning.network import RepulsionNetwork as RepulsionNetwork
+    from cfgpu.link.evaluation import SINR as SINR
+    from cfgpu.link.evaluation import Result as Result
+    from cfgpu.link.evaluation import evaluate as evaluate
+    from cfgpu.experiment.pilot_count import best_pilots as best_pilots
+    from cfgpu.link.serving import serving_mask as serving_mask
+    from cfgpu.methods.pilot_power import optimize_pilot_power as optimize_pilot_power
+    from cfgpu.methods.solving import assign as assign
+    from cfgpu.methods.solving import solve as solve
+    from cfgpu.network.drops import Drops as Drops
+    from cfgpu.network.files.export import write_drops as write_drops
+    from cfgpu.network.files.reading import read_drops as read_drops
+    from cfgpu.network.layouts import Layout as Layout
+    from cfgpu.network.sampling import drops_from_positions as drops_from_positions
+    from cfgpu.network.sampling import sample_drops as sample_drops
+
+_MODULES = {
+    "Drops": "network.drops",
+    "InputError": "base.checks",
+    "Layout": "network.layouts",
+    "RepulsionNetwork": "learning.network",
+    "Result": "link.evaluation",
+    "SINR": "link.evaluation",
+    "Solution": "assignment.solution",
+    "System": "base.system",
+    "anticluster": "assignment.swap_search",
+    "assign": "methods.solving",
+    "best_pilots": "experiment.pilot_count",
+    "drops_from_positions": "network.sampling",
+    "evaluate": "link.evaluation",
+    "load_run": "experiment.run",
+    "optimize_pilot_power": "methods.pilot_power",
+    "read_drops": "network.files.reading",
+    "sample_drops": "network.sampling",
+    "serving_mask": "link.serving",
+    "solve": "methods.solving",
+    "write_drops": "network.files.export",
+}
+__all__ = list(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'cfgpu' has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"cfgpu.{_MODULES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Who gets which pilot: searches, repulsions, baselines and exact solvers."""

@@ -1,0 +1,1 @@
+"""Published pilot assignment methods, one to a file."""

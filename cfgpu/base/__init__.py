@@ -1,0 +1,1 @@
+"""What every layer stands on: the system, input checks, random numbers, kernels, memory."""

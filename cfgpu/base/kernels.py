@@ -1,0 +1,99 @@
+"""Compile, cache and launch the CPU kernels.
+
+A kernel is a function `(first, stop, ...)` that handles the items in that range, usually drops,
+and writes into arrays that its caller allocated. Kernels live in files named `*_kernel.py`.
+"""
+
+import hashlib
+import logging
+import time
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+import torch
+from numba.core import event
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cfgpu.base.threads import for_each
+
+Array = NDArray[Any]
+_PACKAGE = Path(__file__).parents[1]
+_PARTS_PER_THREAD = 8
+_log = logging.getLogger(__name__)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile with IEEE arithmetic, so that the torch twin gets the same bits."""
+    return _compile(function)
+
+
+def fast_kernel(function: Callable[..., Any]) -> Any:
+    """Compile with fused multiply-adds and sums in any order, so that loops vectorise."""
+    return _compile(function, fastmath={"contract", "reassoc", "nsz"})
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a helper that allocates nothing and must melt into its caller's loop."""
+    return _compile(function, fastmath={"contract"}, forceinline=True, _nrt=False)
+
+
+def launch(function: Any, count: int, *arguments: Any) -> None:
+    """Run a kernel over `count` items on all threads. Tensors that it writes must be contiguous."""
+    plain = [
+        argument.detach().contiguous().numpy() if isinstance(argument, Tensor) else argument
+        for argument in arguments
+    ]
+    known, began = len(function.overloads), time.perf_counter()
+    with event.install_listener("numba:compile", _compilation):
+        function(0, 0, *plain)
+    if len(function.overloads) > known:
+        _compilation.seconds += time.perf_counter() - began
+    step = max(1, -(-count // (_PARTS_PER_THREAD * torch.get_num_threads())))
+    for_each(lambda first: function(first, min(first + step, count), *plain), range(0, count, step))
+
+
+def working_clock() -> float:
+    """Seconds on a clock that stands still while kernels compile or load."""
+    return time.perf_counter() - _compilation.seconds
+
+
+class _Compilation(event.Listener):
+    """Explains the wait, once."""
+
+    seconds = 0.0
+    announced = False
+
+    def on_start(self, _: object) -> None:
+        if not self.announced:
+            _log.info("Compiling CPU kernels. This happens once; later runs load them from disk.")
+            self.announced = True
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
+_compilation = _Compilation()
+
+
+def _compile(function: Callable[..., Any], **options: Any) -> Any:
+    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _cache_folder()
+    try:
+        return numba.njit(
+            function, cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options
+        )
+    finally:
+        numba.config.CACHE_DIR = before
+
+
+@cache
+def _cache_folder() -> str:
+    """A folder named after the shared kernel code, whose changes Numba would not notice."""
+    digest = hashlib.sha256()
+    for name in ("kernels.py", "simd.py", "rng_kernel.py", "math_kernel.py"):
+        digest.update((_PACKAGE / "base" / name).read_bytes())
+    root = Path(numba.config.CACHE_DIR or _PACKAGE / "__pycache__")
+    return str(root / f"kernels-{digest.hexdigest()[:12]}")

@@ -1,0 +1,89 @@
+"""Size chunks of work from the memory there is, and refuse work that cannot fit."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import fields, is_dataclass, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import psutil
+import torch
+from torch import Tensor
+
+from cfgpu.base.checks import InputError
+
+Part = TypeVar("Part")
+
+# On a CPU, chunks much larger than the last-level cache only run slower.
+CPU_CHUNK_BYTES = 48 * 2**20
+GPU_CHUNK_SHARE = 0.25
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def free_bytes(device: torch.device) -> int:
+    """What the device could still allocate."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    limits = [Path(name).read_text().strip() for name in _CGROUP_LIMITS if Path(name).exists()]
+    return min([psutil.virtual_memory().available, *(int(n) for n in limits if n.isdigit())])
+
+
+def require_memory(needed: float, device: torch.device, what: str, fix: str) -> None:
+    """Refuse work that needs more bytes than the device has free."""
+    if needed > CPU_CHUNK_BYTES and needed > (free := free_bytes(device)):
+        raise InputError(
+            f"{what} needs about {needed / 1e9:,.1f} GB of memory and {device} has "
+            f"{free / 1e9:,.1f} GB free; {fix}"
+        )
+
+
+def chunk_size(item_bytes: float, device: torch.device) -> int:
+    """How many items of this size to work on at once."""
+    budget = CPU_CHUNK_BYTES if device.type == "cpu" else GPU_CHUNK_SHARE * free_bytes(device)
+    return max(1, int(budget // max(item_bytes, 1)))
+
+
+def each_chunk(work: Callable[[slice], Part], count: int, size: int) -> Iterator[Part]:
+    """Yield `work` of consecutive slices, halving them whenever the device runs out of memory."""
+    done = 0
+    while done < count:
+        size = min(size, count - done)
+        try:
+            part = work(slice(done, done + size))
+        except torch.OutOfMemoryError:
+            if size == 1:
+                raise
+        else:
+            done += size
+            yield part
+            continue
+        # Outside the handler, where the failed attempt's tensors have been released.
+        size //= 2
+        torch.cuda.empty_cache()
+
+
+def in_chunks(
+    work: Callable[[slice], Part], count: int, item_bytes: float, device: torch.device
+) -> Part:
+    """`work` of all items, done in chunks and joined along the first axis."""
+    require_memory(item_bytes, device, "one drop", "use fewer APs or users")
+    return _join(list(each_chunk(work, count, chunk_size(item_bytes, device))))
+
+
+def rows(value: Any, part: slice | Tensor) -> Any:
+    """Some drops of a tensor; anything else is the same for every drop."""
+    return value[part] if isinstance(value, Tensor) else value
+
+
+def _join(parts: list[Any]) -> Any:
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+    if isinstance(first, Tensor):
+        return torch.cat(parts)
+    if isinstance(first, tuple):
+        return tuple(_join(list(column)) for column in zip(*parts, strict=True))
+    if is_dataclass(first) and not isinstance(first, type):
+        names = [field.name for field in fields(first)]
+        return replace(first, **{n: _join([getattr(part, n) for part in parts]) for n in names})
+    return first

@@ -1,0 +1,85 @@
+"""Counter-based random numbers: Philox-4x32-10 (Salmon, Moraes, Dror and Shaw, 2011).
+
+The key is the seed. The counter is (position, stream, drop number), so what a drop draws depends
+on nothing else: not on the batch, the device, the threads or what was drawn before. This mapping
+is part of the stored results' meaning and must never change.
+"""
+
+import math
+import zlib
+from dataclasses import dataclass, replace
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from cfgpu.base import rng_kernel
+from cfgpu.base.backend import compiled
+from cfgpu.base.kernels import launch
+from cfgpu.base.rng_kernel import KEY_STEPS, MULTIPLIERS, ROUNDS, UNIFORM_SHIFT, UNIFORM_STEP
+
+_WORD = 0xFFFFFFFF
+
+
+@dataclass(frozen=True)
+class Stream:
+    """One named sequence of numbers for each drop. Every draw starts at its beginning."""
+
+    seed: int
+    index: Int[Tensor, "drops"]
+    name: str
+
+    @property
+    def number(self) -> int:
+        """The stream's word of the counter."""
+        return zlib.crc32(self.name.encode())
+
+    def child(self, name: object) -> "Stream":
+        """An independent stream, for a second draw."""
+        return replace(self, name=f"{self.name}/{name}")
+
+    def words(self, count: int) -> Int[Tensor, "drops count"]:
+        """Whole numbers in [0, 2³²)."""
+        blocks = -(-count // 4)
+        if compiled(self.index):
+            out = self.index.new_empty(len(self.index), 4 * blocks)
+            launch(rng_kernel.draw_words, len(out), self.seed, self.number, self.index, out)
+            return out[:, :count]
+        position = torch.arange(blocks, device=self.index.device)
+        index = self.index[:, None]
+        counter = (position, torch.full_like(position, self.number), index & _WORD, index >> 32)
+        return torch.stack(philox(counter, self.seed), -1).flatten(1)[:, :count]
+
+    def uniform(self, *shape: int, dtype: torch.dtype) -> Float[Tensor, "drops ..."]:
+        """Uniform on the open interval (0, 1)."""
+        bits = (self.words(math.prod(shape)) >> UNIFORM_SHIFT).to(dtype)
+        return bits.add_(0.5).mul_(UNIFORM_STEP).reshape(len(self.index), *shape)
+
+    def normal(self, *shape: int, dtype: torch.dtype) -> Float[Tensor, "drops ..."]:
+        """Standard normal, by Box-Muller."""
+        count = math.prod(shape)
+        size, turn = self.uniform(-(-count // 2), 2, dtype=dtype).unbind(-1)
+        radius, angle = size.contiguous().log_().mul_(-2).sqrt_(), turn * math.tau
+        pairs = torch.stack([radius * angle.cos(), radius * angle.sin()], -1)
+        return pairs.flatten(1)[:, :count].reshape(len(self.index), *shape)
+
+    def integers(self, count: int, below: int) -> Int[Tensor, "drops count"]:
+        """Uniform on 0, ..., below − 1."""
+        return (self.words(count) * below) >> 32
+
+    def permutation(self, count: int) -> Int[Tensor, "drops count"]:
+        """0, ..., count − 1 in random order."""
+        return self.words(count).argsort(dim=-1, stable=True)
+
+
+def philox(counter: tuple[Tensor, ...], key: int) -> tuple[Tensor, ...]:
+    """Four 32-bit words from four, held in int64, whose products wrap around harmlessly."""
+    a, b, c, d = torch.broadcast_tensors(*counter)
+    low, high = key & _WORD, key >> 32
+    for _ in range(ROUNDS):
+        first, second = a * MULTIPLIERS[0], c * MULTIPLIERS[1]
+        a = (second >> 32).bitwise_xor_(b).bitwise_xor_(low).bitwise_and_(_WORD)
+        c = (first >> 32).bitwise_xor_(d).bitwise_xor_(high).bitwise_and_(_WORD)
+        b, d = second, first
+        low, high = (low + KEY_STEPS[0]) & _WORD, (high + KEY_STEPS[1]) & _WORD
+    return a, b & _WORD, c, d & _WORD

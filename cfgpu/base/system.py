@@ -1,0 +1,70 @@
+"""The radio system's constants."""
+
+from dataclasses import dataclass
+
+from cfgpu.base.checks import InputError, number, positive, whole_number
+
+BOLTZMANN_J_PER_K = 1.381e-23
+NOISE_TEMPERATURE_K = 290.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class System:
+    """Everything about the radio that does not change from drop to drop.
+
+    Attributes:
+        pilots: τ, the number of orthogonal pilots and their length in samples.
+        coherence_samples: τc, the length of a coherence block.
+        pilot_power_w, data_power_w: a user's greatest pilot and uplink data power.
+        antennas: N, per AP.
+        ap_power_w: an AP's greatest downlink power, over all its antennas.
+        uplink_share: the uplink's share of the data samples; 0.5 in the paper, 1 in the book.
+    """
+
+    pilots: int = 10
+    coherence_samples: int = 200
+    bandwidth_hz: float = 20e6
+    noise_figure_db: float = 9.0
+    pilot_power_w: float = 0.1
+    data_power_w: float = 0.1
+    antennas: int = 1
+    ap_power_w: float = 0.2
+    uplink_share: float = 0.5
+
+    def __post_init__(self) -> None:
+        # Stored as plain ints and floats, whatever NumPy scalars were given.
+        for name in ("pilots", "coherence_samples", "antennas"):
+            object.__setattr__(self, name, whole_number(name, getattr(self, name)))
+        for name in ("bandwidth_hz", "pilot_power_w", "data_power_w", "ap_power_w"):
+            object.__setattr__(self, name, positive(name, getattr(self, name)))
+        for name, least, most in (("noise_figure_db", -200, 200), ("uplink_share", 0, 1)):
+            value = number(name, getattr(self, name), least=least, most=most)
+            object.__setattr__(self, name, value)
+        if self.pilots >= self.coherence_samples:
+            raise InputError(
+                f"pilots={self.pilots} leaves no room for data in a block of "
+                f"{self.coherence_samples} samples; use fewer pilots or raise coherence_samples"
+            )
+
+    @property
+    def noise_w(self) -> float:
+        """Noise power: B k T times the noise figure."""
+        thermal = self.bandwidth_hz * BOLTZMANN_J_PER_K * NOISE_TEMPERATURE_K
+        return thermal * 10 ** (self.noise_figure_db / 10)
+
+
+def data_snr(system: System) -> float:
+    """ρu: the data power over the noise."""
+    return system.data_power_w / system.noise_w
+
+
+def pilot_boost(system: System) -> float:
+    """τ ρp / ρu: a whole pilot's energy over a data sample's."""
+    return system.pilots * system.pilot_power_w / system.data_power_w
+
+
+def valid_system(system: object) -> System:
+    """Refuse anything but a System."""
+    if not isinstance(system, System):
+        raise InputError(f"system is a {type(system).__name__}; pass cfgpu.System(pilots=...)")
+    return system

@@ -1,0 +1,95 @@
+"""Checks that turn what users pass into tensors of the right shape, device and dtype."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cfgpu.base.checks import InputError, one_of
+
+DTYPES = {"float32": torch.float32, "float64": torch.float64}
+# Room outside [0, 1] for the finite differences of torch.autograd.gradcheck.
+RANGE_SLACK = 1e-4
+
+
+def valid_device(device: Any) -> torch.device:
+    """Return the device, if this machine has it."""
+    gpus = torch.cuda.device_count()
+    choices = ", ".join(["cpu", *(["cuda"] if gpus else []), *(f"cuda:{i}" for i in range(gpus))])
+    try:
+        chosen = torch.device(device)
+    except (RuntimeError, TypeError):
+        chosen = None
+    # `meta` is what the device checks' stand-in reports.
+    if chosen is None or chosen.type not in ("cpu", "cuda", "meta"):
+        raise InputError(f"unknown device {device!r}; choose from {choices}")
+    if chosen.type == "cuda" and (chosen.index or 0) >= gpus:
+        raise InputError(f"device={device} but torch finds no such CUDA GPU; choose from {choices}")
+    return chosen
+
+
+def valid_dtype(dtype: Any) -> torch.dtype:
+    """Return float32 or float64, given as a dtype or by name."""
+    return DTYPES[one_of("dtype", str(dtype).removeprefix("torch."), DTYPES)]
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """A real tensor from a tensor, an array or nested lists."""
+    if not isinstance(value, Tensor):
+        try:
+            array = np.asarray(value)
+            value = torch.from_numpy(np.array(array, array.dtype.newbyteorder("="), order="C"))
+        except (TypeError, ValueError, RuntimeError):
+            raise InputError(
+                f"{name} is not a rectangular array of numbers (it is a {type(value).__name__}); "
+                "pass a tensor or a NumPy array"
+            ) from None
+    if value.is_complex():
+        raise InputError(f"{name} is complex; pass real numbers")
+    return value
+
+
+def batched(name: str, value: Any, shape: tuple[int, ...], axes: str, like: Tensor) -> Tensor:
+    """`value` with this shape, on the device of `like`. One drop's values serve every drop."""
+    tensor = as_tensor(name, value)
+    if tuple(tensor.shape) not in (shape, shape[1:], (1, *shape[1:])):
+        raise InputError(f"{name} has shape {tuple(tensor.shape)}; it must be ({axes}) = {shape}")
+    return tensor.to(like.device).expand(shape)
+
+
+def fractions(name: str, value: Any, shape: tuple[int, ...], axes: str, like: Tensor) -> Tensor:
+    """As `batched`, in the dtype of `like`, with every entry in [0, 1]."""
+    tensor = batched(name, value, shape, axes, like).to(like.dtype)
+    inside = (tensor >= -RANGE_SLACK) & (tensor <= 1 + RANGE_SLACK)
+    refuse_unless(inside, name, tensor, "use fractions from 0 to 1")
+    return tensor
+
+
+def mask(name: str, value: Any, shape: tuple[int, ...], axes: str, like: Tensor) -> Tensor:
+    """As `batched`, as bools; zeros and ones will do."""
+    tensor = batched(name, value, shape, axes, like)
+    if tensor.dtype != torch.bool:
+        refuse_unless((tensor == 0) | (tensor == 1), name, tensor, "use true or false")
+    return tensor.bool()
+
+
+def labels(
+    name: str, value: Any, shape: tuple[int, ...], count: int, like: Tensor, *, least: int = 0
+) -> Tensor:
+    """As `batched`, as int64 labels from `least` to `count` − 1."""
+    tensor = batched(name, value, shape, "drops, users", like)
+    if tensor.is_floating_point() or tensor.dtype == torch.bool:
+        raise InputError(f"{name} has dtype {tensor.dtype}; pilot labels must be integers")
+    tensor = tensor.long()
+    fix = f"with {count} pilots, labels run from 0 to {count - 1}"
+    refuse_unless((tensor >= least) & (tensor < count), name, tensor, fix)
+    return tensor
+
+
+def refuse_unless(good: Tensor, name: str, tensor: Tensor, fix: str) -> None:
+    """Raise for the first entry of `tensor` that is not `good`, with its place."""
+    if not good.all():
+        flat = int(good.flatten().byte().argmin())
+        place = tuple(int(i) for i in np.unravel_index(flat, good.shape))
+        raise InputError(f"{name}{list(place)} is {tensor[place].item():g}; {fix}")

@@ -1,0 +1,57 @@
+"""Run work that releases the GIL on as many threads as torch uses."""
+
+import ctypes
+import sys
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+import torch
+
+Item = TypeVar("Item")
+_TASK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+def for_each(work: Callable[[Item], None], items: Sequence[Item]) -> None:
+    """Call `work` on every item. Each thread takes the next item when it is free."""
+    waiting = iter(items)
+    failures: list[BaseException] = []
+
+    def drain(_: object = None) -> None:
+        try:
+            for item in waiting:
+                if failures:
+                    return
+                work(item)
+        except BaseException as failure:  # Ctrl-C too: it must reach the caller
+            failures.append(failure)
+
+    threads = torch.get_num_threads()
+    if threads > 1 and len(items) > 1:
+        if (run_on_team := _openmp_team()) is not None:
+            run_on_team(_TASK(drain), None, threads, 0)
+        else:
+            with ThreadPoolExecutor(threads - 1) as pool:
+                for _ in range(threads - 1):
+                    pool.submit(drain)
+                drain()
+    drain()
+    if failures:
+        raise failures[0]
+
+
+@cache
+def _openmp_team() -> Any:
+    """The call that runs a function on torch's own OpenMP threads, where it can be found.
+
+    Those threads spin for milliseconds after each torch operation. A second pool would have to
+    fight them for the cores, so we borrow them instead.
+    """
+    if sys.platform != "linux" or not torch.backends.openmp.is_available():
+        return None
+    run_on_team = getattr(ctypes.CDLL(None), "GOMP_parallel", None)
+    if run_on_team is not None:
+        run_on_team.argtypes = [_TASK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+        run_on_team.restype = None
+    return run_on_team

@@ -1,0 +1,1 @@
+"""Sweeps, statistics, stored results and figures."""

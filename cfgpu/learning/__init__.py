@@ -1,0 +1,1 @@
+"""The repulsion network, its objectives and its training."""

@@ -1,0 +1,1 @@
+"""What each user gets from an assignment: estimation, SINR, power control, throughput."""

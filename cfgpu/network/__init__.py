@@ -1,0 +1,1 @@
+"""Where APs and users stand, and the large-scale gains between them."""

@@ -1,0 +1,179 @@
+"""A batch of networks."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from cfgpu.base.checks import InputError, positive
+from cfgpu.base.system import System, valid_system
+from cfgpu.base.tensors import as_tensor, batched, refuse_unless, valid_device, valid_dtype
+
+_PER_DROP = ("gain", "ap_positions", "user_positions", "index")
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Drops:
+    """D networks of M APs and K users. Indexing and slicing choose drops.
+
+    Attributes:
+        gain: β, linear and not divided by the noise. An (M, K) array is taken as one drop.
+        ap_positions, user_positions: in metres, or None.
+        index: each drop's number, on which methods key their randomness. By default 0, 1, ...
+        wrap_m: the period at which the area wraps around, or None.
+        ap_names, user_names: from a user's file, or None.
+        noise_w: set where a file gave gains over the noise: the noise that was taken out.
+    """
+
+    gain: Float[Tensor, "drops aps users"]
+    _: KW_ONLY
+    ap_positions: Float[Tensor, "drops aps 2"] | None
+    user_positions: Float[Tensor, "drops users 2"] | None
+    index: Int[Tensor, "drops"]
+    wrap_m: float | None
+    ap_names: tuple[str, ...] | None
+    user_names: tuple[str, ...] | None
+    noise_w: float | None
+
+    def __init__(
+        self,
+        gain: Any,
+        ap_positions: Any = None,
+        user_positions: Any = None,
+        *,
+        index: Any = None,
+        wrap_m: float | None = None,
+        ap_names: Sequence[str] | None = None,
+        user_names: Sequence[str] | None = None,
+        noise_w: float | None = None,
+    ) -> None:
+        gain = _valid_gain(gain)
+        _, aps, users = gain.shape
+        vars(self).update(
+            gain=gain,
+            ap_positions=_valid_positions("ap_positions", ap_positions, aps, gain),
+            user_positions=_valid_positions("user_positions", user_positions, users, gain),
+            index=_valid_index(index, gain),
+            wrap_m=None if wrap_m is None else positive("wrap_m", wrap_m),
+            ap_names=_valid_names("ap_names", ap_names, aps),
+            user_names=_valid_names("user_names", user_names, users),
+            noise_w=None if noise_w is None else positive("noise_w", noise_w),
+        )
+
+    @property
+    def aps(self) -> int:
+        """M."""
+        return self.gain.shape[1]
+
+    @property
+    def users(self) -> int:
+        """K."""
+        return self.gain.shape[2]
+
+    def __len__(self) -> int:
+        return len(self.gain)
+
+    def __getitem__(self, which: Any) -> "Drops":
+        if not isinstance(which, slice):
+            which = torch.as_tensor(which, device=self.gain.device).reshape(-1)
+        return altered(self, **{name: tensor[which] for name, tensor in self._tensors().items()})
+
+    def __repr__(self) -> str:
+        sizes = f"{len(self)} drops, {self.aps} APs, {self.users} users"
+        return f"Drops({sizes}, {self.gain.dtype}, {self.gain.device})"
+
+    def to(self, device: Any = None, dtype: Any = None) -> "Drops":
+        """The same drops on another device, in another dtype, or both."""
+        if isinstance(device, torch.dtype):
+            device, dtype = None, device
+        device = self.gain.device if device is None else valid_device(device)
+        dtype = self.gain.dtype if dtype is None else valid_dtype(dtype)
+        moved = {
+            name: tensor.to(device, dtype if tensor.is_floating_point() else tensor.dtype)
+            for name, tensor in self._tensors().items()
+        }
+        return altered(self, **moved)
+
+    def _tensors(self) -> dict[str, Tensor]:
+        return {name: vars(self)[name] for name in _PER_DROP if vars(self)[name] is not None}
+
+
+def altered(drops: Drops, **fields: Any) -> Drops:
+    """A copy with other fields, unchecked: for values that cfgpu made itself."""
+    result = copy.copy(drops)
+    vars(result).update(fields)
+    return result
+
+
+def unchecked_drops(**fields: Any) -> Drops:
+    """Drops from values that cfgpu made itself, which need no pass over the gains."""
+    blank = object.__new__(Drops)
+    return altered(blank, **(dict.fromkeys(Drops.__dataclass_fields__) | fields))
+
+
+def check_scenario(drops: object, system: object) -> None:
+    """Refuse drops and a system that cannot be used together."""
+    if not isinstance(drops, Drops):
+        raise InputError(f"drops is a {type(drops).__name__}; wrap your gains in cfgpu.Drops(gain)")
+    if len(drops) == 0:
+        raise InputError("drops is empty; select at least one drop")
+    noise_w = valid_system(system).noise_w
+    if drops.noise_w is not None and not math.isclose(drops.noise_w, noise_w, rel_tol=1e-6):
+        raise InputError(
+            f"these gains were given over the noise and read under a noise of {drops.noise_w:.4g} "
+            f"W, so this system's {noise_w:.4g} W would shift every SNR; read them with "
+            "read_drops(path, system=system), or use Drops(drops.gain) to shift them on purpose"
+        )
+
+
+def user_positions(drops: Drops, who: str) -> Float[Tensor, "drops users 2"]:
+    """The users' positions, or an error that says `who` needs them."""
+    if drops.user_positions is None:
+        raise InputError(
+            f"{who} needs the users' positions and these drops have none; give user_positions, or "
+            "use gains alone: rate_search, learned, or repulsive with repulsion=pair_loss"
+        )
+    return drops.user_positions
+
+
+def _valid_gain(value: Any) -> Tensor:
+    gain = as_tensor("gain", value)
+    if gain.dtype not in (torch.float32, torch.float64):
+        gain = gain.float()
+    if gain.ndim not in (2, 3) or gain.numel() == 0:
+        raise InputError(
+            f"gain has shape {tuple(gain.shape)}; it must be (drops, aps, users) or (aps, users), "
+            "with at least one of each"
+        )
+    fix = "gains are linear, from 0 to 1, and not divided by the noise (from dB: 10 ** (dB / 10))"
+    refuse_unless((gain >= 0) & (gain <= 1), "gain", gain, fix)
+    return gain if gain.ndim == 3 else gain[None]
+
+
+def _valid_positions(name: str, value: Any, count: int, gain: Tensor) -> Tensor | None:
+    if value is None:
+        return None
+    shape, axes = (len(gain), count, 2), f"drops, {name.split('_')[0]}s, 2"
+    positions = batched(name, value, shape, axes, gain).to(gain.dtype)
+    refuse_unless(positions.isfinite(), name, positions, "use finite coordinates in metres")
+    return positions
+
+
+def _valid_index(value: Any, gain: Tensor) -> Tensor:
+    if value is None:
+        return torch.arange(len(gain), device=gain.device)
+    index = as_tensor("index", value)
+    if index.shape != gain.shape[:1] or index.is_floating_point() or (index < 0).any():
+        raise InputError(f"index must hold {len(gain)} whole numbers from 0 up, one for each drop")
+    return index.to(gain.device, torch.int64)
+
+
+def _valid_names(name: str, names: Sequence[str] | None, count: int) -> tuple[str, ...] | None:
+    if names is not None and len(names) != count:
+        raise InputError(f"{name} has {len(names)} entries; give {count}, to match the gains")
+    return None if names is None else tuple(map(str, names))

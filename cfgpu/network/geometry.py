@@ -1,0 +1,42 @@
+"""Distances on a plane whose edges may wrap around."""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from cfgpu.base.backend import compiled
+from cfgpu.base.kernels import launch
+from cfgpu.network import propagation_kernel
+
+
+def shortest(offset: Tensor, wrap_m: float | None) -> Tensor:
+    """The offset to the nearest periodic image."""
+    if wrap_m is None:
+        return offset
+    return torch.add(offset, (offset.detach() * (1 / wrap_m)).round_(), alpha=-wrap_m)
+
+
+def squared_distance(
+    left: Float[Tensor, "drops left axes"],
+    right: Float[Tensor, "drops right axes"],
+    wrap_m: float | None,
+) -> Float[Tensor, "drops left right"]:
+    """Summed one axis at a time, so that no temporary is larger than the result."""
+    total = None
+    for here, there in zip(left.unbind(-1), right.unbind(-1), strict=True):
+        offset = shortest(here[:, :, None] - there.contiguous()[:, None, :], wrap_m)
+        total = offset * offset if total is None else torch.addcmul(total, offset, offset)
+    assert total is not None
+    return total
+
+
+def pairwise_distance(
+    points: Float[Tensor, "drops points axes"], wrap_m: float | None
+) -> Float[Tensor, "drops points points"]:
+    """The Euclidean distance between every two points. Not differentiable."""
+    points = points.detach()
+    if compiled(points) and points.shape[-1] == 2:
+        out = points.new_empty(len(points), points.shape[1], points.shape[1])
+        launch(propagation_kernel.pairwise_distance, len(points), points, wrap_m or 0.0, out)
+        return out
+    return squared_distance(points, points, wrap_m).sqrt_()

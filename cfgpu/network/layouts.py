@@ -1,0 +1,110 @@
+"""Where APs and users stand."""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cfgpu.base.checks import InputError, number, one_of, positive, whole_number
+from cfgpu.base.plugins import resolve
+from cfgpu.base.rng import Stream
+from cfgpu.base.tensors import as_tensor, batched, refuse_unless
+
+Uniform = Callable[..., Tensor]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Layout:
+    """The built-in layouts, which combine a rule for the APs with one for the users.
+
+    Attributes:
+        aps: "uniform", "grid", or (M, 2) coordinates in metres.
+        hotspots: how many hot spots each drop has, at uniform places. With 0, users are uniform.
+        hotspot_share: the share of users who stand in one; the rest are uniform.
+        hotspot_spread_m: the standard deviation, along each axis, around a hot spot's centre.
+    """
+
+    aps: Any = "uniform"
+    hotspots: int = 0
+    hotspot_share: float = 0.8
+    hotspot_spread_m: float = 50.0
+
+    def __post_init__(self) -> None:
+        if isinstance(self.aps, str):
+            one_of("AP layout", self.aps, ("uniform", "grid"), otherwise="give (M, 2) coordinates")
+        whole_number("hotspots", self.hotspots, least=0)
+        number("hotspot_share", self.hotspot_share, least=0, most=1)
+        positive("hotspot_spread_m", self.hotspot_spread_m)
+
+    def __call__(self, uniform: Uniform, aps: int, users: int, side_m: float) -> tuple[Any, Any]:
+        """Return the APs' and the users' positions. A user's own layout has this signature.
+
+        Each call `uniform(*shape)` gives fresh numbers in (0, 1), shaped (drops, *shape).
+        """
+        user_xy = side_m * uniform(users, 2)
+        ap_xy = side_m * uniform(aps, 2)
+        if not isinstance(self.aps, str):
+            ap_xy = self.aps
+        elif self.aps == "grid":
+            ap_xy = side_m * _grid(aps)
+        if self.hotspots:
+            crowd = round(self.hotspot_share * users)
+            centres = side_m * uniform(self.hotspots, 2)
+            spot = torch.arange(crowd, device=centres.device) % self.hotspots
+            scatter = self.hotspot_spread_m * torch.special.ndtri(uniform(crowd, 2))
+            user_xy = torch.cat([(centres[:, spot] + scatter) % side_m, user_xy[:, crowd:]], 1)
+            # Several methods go through users in order, which must not reveal the hot spots.
+            order = uniform(users).argsort(dim=-1, stable=True)
+            user_xy = user_xy.take_along_dim(order[..., None], 1)
+        return ap_xy, user_xy
+
+
+LAYOUTS = {"uniform": Layout(), "hotspots": Layout(hotspots=2), "grid": Layout(aps="grid")}
+
+
+def valid_layout(layout: Any) -> Callable[..., Any]:
+    """A layout from a name, a callable, its import path, Layout's fields or AP coordinates."""
+    if isinstance(layout, str) or callable(layout):
+        return resolve("layout", layout, LAYOUTS)
+    if isinstance(layout, Mapping):
+        for key in layout:
+            one_of("layout option", key, (field.name for field in fields(Layout)))
+        return Layout(**layout)
+    return Layout(aps=as_tensor("layout", layout))
+
+
+def place(
+    layout: Any, stream: Stream, aps: int, users: int, side_m: float, dtype: torch.dtype
+) -> tuple[Tensor, Tensor]:
+    """Run a layout and check what it returns."""
+    draws = itertools.count()
+    placed = valid_layout(layout)(
+        lambda *shape: stream.child(next(draws)).uniform(*shape, dtype=dtype), aps, users, side_m
+    )
+    if not isinstance(placed, tuple | list) or len(placed) != 2:
+        raise InputError("a layout must return a pair: the APs' positions and the users'")
+
+    def checked(value: Any, what: str, count: int) -> Tensor:
+        name, shape = f"the layout's {what}", (len(stream.index), count, 2)
+        positions = batched(name, value, shape, f"drops, {what}, 2", stream.index).to(dtype)
+        if not math.isfinite(positions.detach().sum()):
+            refuse_unless(positions.isfinite(), name, positions, "use finite coordinates")
+        return positions
+
+    return checked(placed[0], "aps", aps), checked(placed[1], "users", users)
+
+
+def _grid(count: int) -> Tensor:
+    """Evenly spaced rows of evenly spaced points on the unit square; a lattice for a square count."""
+    rows = round(math.sqrt(count))
+    lengths = [(row + 1) * count // rows - row * count // rows for row in range(rows)]
+    points = [
+        ((column + 0.5) / length, (row + 0.5) / rows)
+        for row, length in enumerate(lengths)
+        for column in range(length)
+    ]
+    return torch.tensor(points, dtype=torch.float64)

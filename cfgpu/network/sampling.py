@@ -1,0 +1,115 @@
+"""Make drops: at random, from positions, or from a site's measured positions."""
+
+from typing import Any
+
+import torch
+
+from cfgpu.base.checks import InputError, one_of, positive, valid_seed, whole_number
+from cfgpu.base.memory import require_memory
+from cfgpu.base.rng import Stream
+from cfgpu.base.tensors import as_tensor, valid_device, valid_dtype
+from cfgpu.network.drops import Drops, altered, unchecked_drops
+from cfgpu.network.layouts import place
+from cfgpu.network.propagation import PROPAGATIONS, SHADOWINGS, large_scale_gain
+
+
+def sample_drops(
+    drops: int,
+    *,
+    aps: int = 100,
+    users: int = 40,
+    propagation: str = "three_slope",
+    shadowing: str = "independent",
+    layout: Any = "uniform",
+    side_m: float = 1000.0,
+    seed: int = 0,
+    first: int = 0,
+    device: Any = "cpu",
+    dtype: Any = torch.float32,
+) -> Drops:
+    """Draw the drops numbered `first`, `first` + 1, ... on a square that wraps around.
+
+    A drop depends on the seed and its number alone.
+
+    Args:
+        propagation: "three_slope" or "umi".
+        shadowing: "independent", "correlated" or "none".
+        layout: "uniform", "hotspots", "grid", (M, 2) AP coordinates in metres, a `Layout`, or a
+            callable with the signature of `Layout.__call__`.
+    """
+    count, first = whole_number("drops", drops), whole_number("first", first, least=0, most=2**62)
+    aps, users = whole_number("aps", aps), whole_number("users", users)
+    side_m, seed = positive("side_m", side_m), valid_seed(seed)
+    device, dtype = valid_device(device), valid_dtype(dtype)
+    _check_model(propagation, shadowing)
+    require_memory(
+        count * (aps * users * dtype.itemsize + 48 * (aps + users)),
+        device,
+        f"drops={count} with aps={aps} and users={users}",
+        "draw fewer at a time, continuing with first=",
+    )
+    index = torch.arange(first, first + count, device=device)
+    ap_xy, user_xy = place(layout, Stream(seed, index, "layout"), aps, users, side_m, dtype)
+    placed = unchecked_drops(ap_positions=ap_xy, user_positions=user_xy, index=index, wrap_m=side_m)
+    return _with_gains(placed, propagation, shadowing, seed)
+
+
+def drops_from_positions(
+    ap_positions: Any,
+    user_positions: Any,
+    *,
+    propagation: str = "three_slope",
+    shadowing: str = "independent",
+    wrap_m: float | None = None,
+    seed: int = 0,
+    first: int = 0,
+) -> Drops:
+    """Drops whose gains are differentiable in the positions, with the shadowing held fixed.
+
+    Positions are (D, M, 2) and (D, K, 2) in metres; either may leave out D. With the positions,
+    seed and wrap period of `sample_drops`, the gains are those of `sample_drops`.
+    """
+    _check_model(propagation, shadowing)
+    first = whole_number("first", first, least=0, most=2**62)
+    aps = as_tensor("ap_positions", ap_positions)
+    users = as_tensor("user_positions", user_positions)
+    if aps.ndim not in (2, 3) or users.ndim not in (2, 3):
+        raise InputError("positions must be shaped (drops, points, 2) or (points, 2)")
+    count = max(len(points) if points.ndim == 3 else 1 for points in (aps, users))
+    dtype = torch.float64 if torch.float64 in (aps.dtype, users.dtype) else torch.float32
+    blank = users.new_zeros((), dtype=dtype).expand(count, aps.shape[-2], users.shape[-2])
+    placed = Drops(blank, aps, users, index=torch.arange(first, first + count), wrap_m=wrap_m)
+    return _with_gains(placed, propagation, shadowing, valid_seed(seed))
+
+
+def draw_from_site(site: Drops, count: int, users: int, *, seed: int, first: int = 0) -> Drops:
+    """Drop i takes the site's setup i, cyclically, and `users` of its users at random."""
+    if users > site.users:
+        raise InputError(f"users={users} but the input holds {site.users}; use at most that many")
+    index = torch.arange(first, first + count, device=site.gain.device)
+    setup = index % len(site)
+    if users == site.users:
+        return altered(site[setup], index=index)
+    chosen = Stream(seed, index, "site users").permutation(site.users)[:, :users]
+    positions = site.user_positions
+    return altered(
+        site,
+        gain=site.gain.mT[setup[:, None], chosen].mT.contiguous(),
+        ap_positions=None if site.ap_positions is None else site.ap_positions[setup],
+        user_positions=None if positions is None else positions[setup[:, None], chosen],
+        index=index,
+        user_names=None,
+    )
+
+
+def _check_model(propagation: str, shadowing: str) -> None:
+    one_of("propagation", propagation, PROPAGATIONS)
+    one_of("shadowing", shadowing, SHADOWINGS)
+
+
+def _with_gains(placed: Drops, propagation: str, shadowing: str, seed: int) -> Drops:
+    aps, users = placed.ap_positions, placed.user_positions
+    assert aps is not None and users is not None
+    stream = Stream(seed, placed.index, "shadowing")
+    gain = large_scale_gain(aps, users, PROPAGATIONS[propagation], placed.wrap_m, shadowing, stream)
+    return altered(placed, gain=gain)
