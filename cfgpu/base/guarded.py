@@ -1,0 +1,14 @@
+"""Arithmetic whose values and gradients stay finite at zero."""
+
+import torch
+from torch import Tensor
+
+
+def over(numerator: Tensor | float, denominator: Tensor, where: Tensor) -> Tensor:
+    """A quotient that is zero, with a zero gradient, except `where`."""
+    return numerator * (where / torch.where(where, denominator, 1))
+
+
+def root(values: Tensor) -> Tensor:
+    """A square root whose gradient stays finite at zero."""
+    return torch.where(values > 0, values, 1).sqrt() * (values > 0)

@@ -1,0 +1,85 @@
+"""The downlink with conjugate beamforming and a power limit at each AP (book, section 6.2).
+
+With ρ[m,k] the power that AP m spends on user k, over the noise:
+
+                                N (Σ_m sqrt(ρ[m,k] γ[m,k]))²
+    SINR[k] = ------------------------------------------------------------------------
+              N Σ_{j≠k} S[k,j] (Σ_m sqrt(ρ[m,j] γ[m,k]))² + Σ_m β[m,k] Σ_j ρ[m,j] + 1
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from cfgpu.base.guarded import over, root
+from cfgpu.link.ascent import ascend
+from cfgpu.link.estimation import Channel
+
+DOWNLINK_POWERS = ("max_min", "proportional", "full")
+_STEPS, _STEP_SIZE = 400, 0.1
+_FIRST_SHARPNESS, _LAST_SHARPNESS = 5.0, 500.0
+
+
+def serve(channel: Channel, power: str | Tensor) -> tuple[Tensor, Tensor]:
+    """Return each AP's power fractions, given or chosen by name, and the SINRs."""
+    if isinstance(power, Tensor):
+        share = channel.served(power) * channel.heard[:, None]
+    else:
+        share = max_min_shares(channel) if power == "max_min" else proportional_shares(channel)
+    return share, _sinr_of(channel)(root(share))
+
+
+def proportional_shares(channel: Channel) -> Float[Tensor, "drops aps users"]:
+    """Each AP splits all its power among its users in proportion to sqrt(β), as in the book."""
+    weight = channel.served(root(channel.snr)) * channel.heard[:, None]
+    total = weight.sum(2, keepdim=True)
+    return over(weight, total, total > 0)
+
+
+def max_min_shares(channel: Channel) -> Float[Tensor, "drops aps users"]:
+    """Shares that raise the least SINR, never below that of the proportional ones.
+
+    Adam climbs an ever sharper soft minimum of log SINR, in float64 so that rounding does not
+    steer it. The result is close to the optimum, not proved. No gradient passes through it.
+    """
+    dtype, channel = channel.drops.gain.dtype, channel.in_float64(detach=True)
+    sinr_at, heard = _sinr_of(channel), channel.heard
+    usable = channel.served(heard[:, None]) & (channel.variance > 0)
+
+    def amplitudes(logarithm: Tensor) -> Tensor:
+        """Scaled back onto the power limit at any AP that would exceed it."""
+        amplitude = logarithm.exp() * usable
+        return amplitude * amplitude.square().sum(2, keepdim=True).clamp_min(1).rsqrt()
+
+    def objective(logarithm: Tensor, progress: float) -> tuple[Tensor, Tensor]:
+        # An unheard user counts as far above everyone else.
+        level = torch.where(heard, sinr_at(amplitudes(logarithm)), 1e100).log()
+        sharpness = _FIRST_SHARPNESS * (_LAST_SHARPNESS / _FIRST_SHARPNESS) ** progress
+        return -(-sharpness * level).logsumexp(1) / sharpness, level.amin(1)
+
+    start = torch.where(usable, proportional_shares(channel), 1).log() / 2
+    best = ascend(objective, start, steps=_STEPS, step_size=_STEP_SIZE)
+    return amplitudes(best).square().to(dtype)
+
+
+def working_bytes(channel: Channel) -> float:
+    _, aps, users = channel.drops.gain.shape
+    return 8 * users * (24 * aps + 8 * users)
+
+
+def _sinr_of(channel: Channel) -> Callable[[Tensor], Tensor]:
+    """The SINR as a function of the square roots of the APs' power fractions."""
+    system = channel.system
+    louder = system.ap_power_w / system.data_power_w
+    estimate, snr = root(louder * system.antennas * channel.variance), louder * channel.snr
+    sharing = replace(channel, pilot_power=None).contamination
+
+    def sinr(amplitude: Tensor) -> Tensor:
+        beams = channel.co_pilot_products(estimate, amplitude).square()
+        spread = (amplitude.square().sum(2)[:, None] @ snr).squeeze(1)
+        return beams.diagonal(dim1=1, dim2=2) / ((sharing * beams).sum(2) + spread + 1)
+
+    return sinr

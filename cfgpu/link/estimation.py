@@ -1,0 +1,154 @@
+"""MMSE channel estimation from shared pilots (paper, eq. 4 and 5)."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from cfgpu.base.groups import group_members, one_hot
+from cfgpu.base.system import System, data_snr, pilot_boost
+from cfgpu.network.drops import Drops, altered
+
+# Above this many users, work on co-pilot pairs alone is cheaper than one dense product.
+DENSE_USERS = 128
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """The statistics that an assignment leaves to every receiver, computed on first use.
+
+    Everything is in units of the noise, for a user at full data power.
+
+    Attributes:
+        pilots: (D, K) labels, (D, K, τ) soft assignments, or None for no contamination.
+        pilot_power: p, as fractions of the maximum; None for full power.
+        serving: which APs serve which users; None for all.
+        seed, realisations: for receivers that sample the small-scale fading.
+    """
+
+    drops: Drops
+    system: System
+    pilots: Tensor | None = None
+    pilot_power: Float[Tensor, "drops users"] | None = None
+    serving: Bool[Tensor, "drops aps users"] | None = None
+    seed: int = 0
+    realisations: int = 0
+
+    @property
+    def is_soft(self) -> bool:
+        return self.pilots is not None and self.pilots.ndim == 3
+
+    @property
+    def labels(self) -> Int[Tensor, "drops users"]:
+        """Hard labels, where no contamination is a pilot for each user."""
+        if self.pilots is not None:
+            return self.pilots
+        own = torch.arange(self.drops.users, device=self.drops.gain.device)
+        return own.expand(len(self.drops), -1)
+
+    @property
+    def label_count(self) -> int:
+        return self.drops.users if self.pilots is None else self.system.pilots
+
+    @cached_property
+    def snr(self) -> Float[Tensor, "drops aps users"]:
+        """ρu β. The gain itself would underflow float32 when squared."""
+        return data_snr(self.system) * self.drops.gain
+
+    @cached_property
+    def membership(self) -> Float[Tensor, "drops users pilots"]:
+        """P: the assignment as rows on the simplex."""
+        if self.is_soft:
+            return self.labels
+        return one_hot(self.labels, self.label_count).to(self.snr.dtype)
+
+    @cached_property
+    def contamination(self) -> Float[Tensor, "drops users users"]:
+        """S[k, j] p[j] for j ≠ k, with S = PPᵀ: how much of j's pilot is in k's estimate."""
+        others = 1 - torch.eye(self.drops.users, dtype=self.snr.dtype, device=self.snr.device)
+        return self.by_pilot_power((self.membership @ self.membership.mT) * others)
+
+    @cached_property
+    def received_pilot(self) -> Float[Tensor, "drops aps users"]:
+        """τ ρp Σ_j S[k, j] p[j] β[m, j] + 1: the energy that AP m receives on k's pilot."""
+        own = self.by_pilot_power(self.snr)
+        if self.pilots is None:
+            sent = own
+        elif self.is_soft:
+            sent = own + self.snr @ self.contamination.mT
+        else:
+            sent = (own @ self.membership) @ self.membership.mT
+        return (pilot_boost(self.system) * sent).add_(1)
+
+    @cached_property
+    def quality(self) -> Float[Tensor, "drops aps users"]:
+        """γ / (p β): the estimate's share of the gain, per unit of the user's pilot power."""
+        return pilot_boost(self.system) * self.snr / self.received_pilot
+
+    @cached_property
+    def variance(self) -> Float[Tensor, "drops aps users"]:
+        """ρu γ: the variance of the estimate at each antenna."""
+        return self.by_pilot_power(self.quality * self.snr)
+
+    @cached_property
+    def heard(self) -> Bool[Tensor, "drops users"]:
+        """Users of whom a serving AP has an estimate. The others get η = SINR = 0."""
+        return is_audible(self.served(self.variance).sum(1))
+
+    def in_float64(self, *, detach: bool = False) -> "Channel":
+        """The same channel, for work that float32 rounding would spoil."""
+
+        def converted(tensor: Tensor | None) -> Tensor | None:
+            if tensor is None or not tensor.is_floating_point():
+                return tensor
+            return tensor.detach().double() if detach else tensor.double()
+
+        return replace(
+            self,
+            drops=altered(self.drops, gain=converted(self.drops.gain)),
+            pilots=converted(self.pilots),
+            pilot_power=converted(self.pilot_power),
+        )
+
+    def by_pilot_power(self, values: Float[Tensor, "drops any users"]) -> Tensor:
+        """Multiply each user's column by p."""
+        return values if self.pilot_power is None else values * self.pilot_power[:, None]
+
+    def served(self, values: Float[Tensor, "drops aps users"]) -> Tensor:
+        """Zero the links that are not served."""
+        return values if self.serving is None else values * self.serving
+
+    def load(self, power: Float[Tensor, "drops users"]) -> Float[Tensor, "drops aps 1"]:
+        """ρu Σ_j η[j] β[m, j] + 1: all that an antenna receives during data, noise included."""
+        return self.snr @ power[..., None] + 1
+
+    def neighbours(self) -> Bool[Tensor, "drops users users"]:
+        """Users who share a serving AP."""
+        serving = self.served(torch.ones_like(self.snr))
+        return serving.mT @ serving > 0
+
+    def co_pilot_products(
+        self, left: Float[Tensor, "drops aps users"], right: Float[Tensor, "drops aps users"]
+    ) -> Float[Tensor, "drops users users"]:
+        """Σ_m left[m, k] right[m, j], wherever k and j share a pilot. Other entries mean nothing."""
+        users = self.drops.users
+        if self.is_soft or users <= DENSE_USERS:
+            return left.mT @ right
+        members = group_members(self.labels, self.label_count)
+        drop = torch.arange(len(members), device=members.device)[:, None, None]
+        real = members.clamp_max(users - 1)
+        products = left.mT[drop, real] @ right.mT[drop, real].mT
+        place = (drop[..., None], members[..., None], members[..., None, :])
+        dense = left.new_zeros(len(members), users + 1, users + 1).index_put_(place, products)
+        return dense[:, :users, :users]
+
+
+def audible_floor(dtype: torch.dtype) -> float:
+    """The least Σγ over the noise that is not taken for zero: below it, its square underflows."""
+    return torch.finfo(dtype).tiny ** 0.5
+
+
+def is_audible(total: Tensor) -> Tensor:
+    return total > audible_floor(total.dtype)

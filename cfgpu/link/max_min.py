@@ -1,0 +1,131 @@
+"""Max-min power: the powers, at most 1, that give every user the same and highest SINR.
+
+They solve Fη + u = λη with max η = 1, where λ = 1/SINR. For any such η, the least and greatest
+(Fη + u)/η bracket λ, which is both the stopping rule and the proof. A few Jacobi steps come first.
+Then each round factors σI − F, with σ the bracket's top, and takes several steps of Noda's
+inverse iteration with it.
+"""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from cfgpu.base.backend import compiled, needs_gradient
+from cfgpu.base.groups import one_hot
+from cfgpu.base.kernels import launch
+from cfgpu.link import max_min_kernel
+from cfgpu.link.coupling import Coupling
+from cfgpu.link.estimation import DENSE_USERS
+from cfgpu.link.max_min_kernel import INVERSE_STEPS, JACOBI_STEPS, MOST_ROUNDS
+
+TOLERANCE = {torch.float32: 1e-5, torch.float64: 1e-12}
+
+
+def max_min(
+    coupling: Coupling,
+) -> tuple[Float[Tensor, "drops users"], Float[Tensor, "drops users"]]:
+    """Return η and the SINR. Gradients come from implicit differentiation, not from the steps."""
+    matrix, noise = coupling.matrix.detach(), coupling.noise.detach()
+    differentiate = needs_gradient(coupling.matrix, coupling.noise)
+    if compiled(matrix) and noise.shape[1] <= DENSE_USERS:
+        power, sinr = noise.new_empty(noise.shape), noise.new_empty(noise.shape)
+        tolerance = TOLERANCE[noise.dtype]
+        launch(max_min_kernel.solve, len(noise), matrix, noise, tolerance, power, sinr)
+        if not differentiate:
+            return power, sinr
+    else:
+        power = _solve(matrix, noise) * coupling.heard
+    if differentiate:
+        power = _with_gradient(coupling, power)
+    return power, coupling.sinr(power)
+
+
+def perron_weights(
+    coupling: Coupling, power: Float[Tensor, "drops users"]
+) -> Float[Tensor, "drops users"]:
+    """How λ follows each user's (Fη + u)/η at the max-min powers. The weights sum to 1.
+
+    They are the products of the left and right Perron entries of F + u e_jᵀ.
+    """
+    jacobian, loudest = _linearised(coupling, power)
+    weights = _solve_linear(jacobian.mT, loudest.to(jacobian.dtype))
+    return (weights.clamp_min(0) * coupling.heard).to(power.dtype)
+
+
+def _solve(matrix: Tensor, noise: Tensor) -> Tensor:
+    tolerance, tiny = TOLERANCE[noise.dtype], torch.finfo(noise.dtype).tiny
+    # An unheard user stands apart, with too little noise to be the one at full power.
+    least = torch.where(noise > 0, noise, 1).amin(1, keepdim=True)
+    problem = Coupling(matrix, torch.where(noise > 0, noise, least / 2))
+    own = matrix.diagonal(dim1=1, dim2=2)
+    power = torch.ones_like(noise)
+    for _ in range(JACOBI_STEPS):
+        rest = torch.maximum(problem.interference(power) - own * power, problem.noise)
+        power = rest / torch.maximum((rest + own).amax(1, keepdim=True) - own, rest)
+
+    result, active = power.clone(), torch.arange(len(noise), device=noise.device)
+    for _ in range(MOST_ROUNDS):
+        power = (power / power.amax(1, keepdim=True)).clamp_min(tiny)
+        result[active] = power
+        low, high = (problem.interference(power) / power).aminmax(dim=1, keepdim=True)
+        unsolved = (high > low * (1 + tolerance)).squeeze(1).nonzero().squeeze(1)
+        if len(unsolved) == 0:
+            break
+        if len(unsolved) < len(active):
+            active, power, high = active[unsolved], power[unsolved], high[unsolved]
+            problem = Coupling(problem.matrix[unsolved], problem.noise[unsolved])
+        power = _inverse_steps(problem, power, high * (1 + tolerance))
+    return result
+
+
+def _inverse_steps(problem: Coupling, power: Tensor, shift: Tensor) -> Tensor:
+    """η ← (σI − F)⁻¹ (δη + u), with δ such that max η = 1."""
+    # In units of the present powers every row sums to about σ, so weak users keep their digits.
+    shifted = _scaled(problem.matrix, power).neg_()
+    shifted.diagonal(dim1=1, dim2=2).add_(shift)
+    factors, pivots = _factor(shifted)
+
+    def solved(right: Tensor) -> Tensor:
+        return torch.linalg.lu_solve(factors, pivots, (right / power)[..., None])[..., 0] * power
+
+    from_noise, tiny = solved(problem.noise), torch.finfo(power.dtype).tiny
+    following = power
+    for _ in range(INVERSE_STEPS):
+        direction = solved(following).clamp_min(tiny)
+        reach = ((1 - from_noise) / direction).amin(1, keepdim=True).clamp_min(0)
+        following = torch.addcmul(from_noise, reach, direction)
+    return following
+
+
+def _with_gradient(coupling: Coupling, power: Tensor) -> Tensor:
+    """Add a Newton step of value zero, whose derivative is that of the solution."""
+    with torch.no_grad():
+        jacobian, loudest = _linearised(coupling, power)
+    residual = coupling.interference(power) / torch.where(power > 0, power, 1)
+    relative = _solve_linear(jacobian, (residual - residual.detach()).double())
+    return power * (1 + relative.to(power.dtype) * ~loudest)
+
+
+def _linearised(coupling: Coupling, power: Tensor) -> tuple[Tensor, Tensor]:
+    """The Jacobian of λ − (Fη + u)/η in log η, with λ in the place of the user at full power."""
+    matrix, scale = coupling.matrix.double(), torch.where(power > 0, power, 1).double()
+    jacobian = _scaled(matrix, scale).neg_()
+    # Each row's own ratio, not their common value: that keeps the matrix diagonally dominant
+    # where the noise is smaller than the solver's tolerance.
+    ratio = Coupling(matrix, coupling.noise.double()).interference(scale) / scale
+    jacobian.diagonal(dim1=1, dim2=2).add_(torch.where(coupling.heard, ratio, 1))
+    loudest = one_hot(power.argmax(1), power.shape[1])
+    return torch.where(loudest[:, None], 1, jacobian), loudest
+
+
+def _scaled(matrix: Tensor, power: Tensor) -> Tensor:
+    return (matrix * power[:, None]).div_(power[..., None])
+
+
+def _solve_linear(matrix: Tensor, right: Tensor) -> Tensor:
+    return torch.linalg.lu_solve(*_factor(matrix), right[..., None])[..., 0]
+
+
+def _factor(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+    return factors, pivots

@@ -1,0 +1,1 @@
+"""Uplink receivers. Each is one file, with one entry in `registry`."""

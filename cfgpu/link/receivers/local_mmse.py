@@ -1,0 +1,61 @@
+"""MMSE combining at each AP, then large-scale fading decoding (book, section 5.2).
+
+    v[m,k] = (Σ_j η[j] (ĥ[m,j] ĥ[m,j]ᴴ + C[m,j]) + I)⁻¹ ĥ[m,k]
+
+C is the covariance of the estimation error. The partial form sums over the AP's own users alone.
+The combiners of co-pilot users differ by a factor that the decoding absorbs, so their statistics
+are sampled once for each pilot.
+"""
+
+import torch
+from torch import Tensor
+
+from cfgpu.base.system import pilot_boost
+from cfgpu.link.estimation import Channel
+from cfgpu.link.receivers import lsfd
+from cfgpu.link.receivers.fading import BATCH, energy, pilot_directions
+
+
+def at_power(channel: Channel, power: Tensor, *, partial: bool = False) -> tuple[Tensor, Tensor]:
+    dtype, channel = power.dtype, channel.in_float64()
+    power = power.double() * channel.heard
+    mean, scatter, norm = _statistics(channel, power, partial)
+    to_user = channel.membership.mT
+    lead = (mean @ to_user) * (pilot_boost(channel.system) / channel.received_pilot).sqrt()
+    # [m, k, j]: the variance that user j, at full power, causes in AP m's output for user k.
+    caused = to_user.mT[:, None] @ scatter @ to_user[:, None] * channel.variance[:, :, None]
+    norm = norm @ to_user
+    caused = caused + norm[..., None] * (channel.snr - channel.variance)[:, :, None]
+
+    counted = lsfd.counted_power(channel, power, partial)
+    assumed = (caused * counted[:, None]).sum(-1) + norm
+    weights = lsfd.best_weights(channel, lead, assumed, channel.contamination * counted)
+    spread = (caused * power[:, None, None]).sum(-1) + norm
+    return power.to(dtype), lsfd.weighted_sinr(channel, power, lead, spread, weights).to(dtype)
+
+
+def working_bytes(channel: Channel) -> float:
+    _, aps, users = channel.drops.gain.shape
+    width = channel.label_count + channel.system.antennas
+    return 48 * BATCH * aps * width**2 + 32 * aps * users**2 + lsfd.working_bytes(channel)
+
+
+def _statistics(channel: Channel, power: Tensor, partial: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """For the combiner v[t] and direction w[t] of each pilot: E v[t]ᴴw[t], Var v[t]ᴴw[s], E|v|²."""
+    known = channel.variance * power[:, None]
+    unknown = (channel.snr - channel.variance) * power[:, None]
+    if partial:
+        known, unknown = channel.served(known), channel.served(unknown)
+    floor = unknown.sum(2, keepdim=True) + 1
+    strength = (known @ channel.membership / floor)[:, None, :, None]
+    identity = torch.eye(channel.system.antennas, dtype=power.dtype, device=power.device)
+    first = second = norm = power.new_zeros(())
+    for direction in pilot_directions(channel):
+        covariance = (direction * strength) @ direction.mH + identity
+        combiner = torch.linalg.solve_ex(covariance, direction).result
+        response = combiner.mH @ direction
+        first = first + response.diagonal(dim1=-2, dim2=-1).real.sum(1)
+        second = second + energy(response).sum(1)
+        norm = norm + energy(combiner).sum((1, 3))
+    mean, second, norm = (sums / channel.realisations for sums in (first, second, norm))
+    return mean, second - torch.diag_embed(mean.square()), norm

@@ -1,0 +1,68 @@
+"""Centralised MMSE combining over each user's serving APs (book, section 5.1).
+
+    v[k] = (Σ_j η[j] (ĥ[j] ĥ[j]ᴴ + C[j]) + I)⁻¹ ĥ[k]
+
+                        η[k] |v[k]ᴴ ĥ[k]|²
+    SINR[k] = ------------------------------------------------
+              Σ_{j≠k} η[j] |v[k]ᴴ ĥ[j]|² + v[k]ᴴ (Σ_j η[j] C[j] + I) v[k]
+
+The spectral efficiency is the mean of log2(1 + SINR) over the fading. The partial form builds v
+from the users who share an AP with k. C is diagonal, so the inverse is taken in the K × K space of
+the users, not in that of the antennas.
+"""
+
+import torch
+from torch import Tensor
+
+from cfgpu.base.guarded import over, root
+from cfgpu.link.estimation import Channel
+from cfgpu.link.receivers import lsfd
+from cfgpu.link.receivers.fading import BATCH, energy, pilot_directions
+
+
+def at_power(channel: Channel, power: Tensor, *, partial: bool = False) -> tuple[Tensor, Tensor]:
+    dtype, channel = power.dtype, channel.in_float64()
+    power = power.double() * channel.heard
+    error, amplitude = channel.snr - channel.variance, root(channel.variance)[:, None, :, None]
+    floor = error @ power[..., None] + 1
+    counted = lsfd.counted_power(channel, power, partial)
+    assumed = error @ counted.mT + 1
+    rate = torch.zeros_like(power)
+    for direction in pilot_directions(channel):
+        pilot = channel.labels[:, None, None, None].expand(*direction.shape[:-1], -1)
+        estimate = direction.gather(-1, pilot) * amplitude
+        if channel.serving is None:
+            combiner = _shared_combiners(estimate, floor, power)
+        else:
+            combiner = _own_combiners(estimate, channel.served(1 / assumed), counted)
+        received = energy(combiner.flatten(2, 3).mH @ estimate.flatten(2, 3)) * power[:, None, None]
+        signal = received.diagonal(dim1=-2, dim2=-1)
+        rest = received.sum(-1) - signal + (energy(combiner).sum(3) * floor[:, None]).sum(2)
+        rate = rate + over(signal, rest, channel.heard[:, None] & (rest > 0)).log1p().sum(1)
+    return power.to(dtype), (rate / channel.realisations).expm1().to(dtype)
+
+
+def working_bytes(channel: Channel) -> float:
+    _, aps, users = channel.drops.gain.shape
+    per_user_systems = 0 if channel.serving is None else 3 * users**3 + aps * users**2
+    return 16 * BATCH * (8 * aps * channel.system.antennas * users + 4 * users**2 + per_user_systems)
+
+
+def _shared_combiners(estimate: Tensor, floor: Tensor, power: Tensor) -> Tensor:
+    """V = Z⁻¹ Ĥ (I + diag(η) ĤᴴZ⁻¹Ĥ)⁻¹, where every user is served by every AP."""
+    whitened = (estimate / floor[:, None, :, :, None]).flatten(2, 3)
+    system = power[:, None, :, None] * (estimate.flatten(2, 3).mH @ whitened)
+    identity = torch.eye(power.shape[1], dtype=power.dtype, device=power.device)
+    return (whitened @ torch.linalg.inv_ex(system + identity).inverse).view(estimate.shape)
+
+
+def _own_combiners(estimate: Tensor, whitening: Tensor, counted: Tensor) -> Tensor:
+    """Column k of the same expression, with k's own Z⁻¹, which is zero outside its APs."""
+    users = counted.shape[1]
+    per_ap = torch.view_as_real(estimate.mH @ estimate).flatten(3)
+    gram = torch.view_as_complex((whitening.mT[:, None] @ per_ap).unflatten(3, (users, users, 2)))
+    identity = torch.eye(users, dtype=gram.dtype, device=gram.device)
+    system = counted[:, None, :, :, None] * gram + identity
+    mix = torch.linalg.solve_ex(system, identity[..., None].expand(*gram.shape[:-1], 1)).result
+    combiner = (estimate.flatten(2, 3) @ mix.squeeze(-1).mT).view(estimate.shape)
+    return combiner * whitening[:, None, :, None]

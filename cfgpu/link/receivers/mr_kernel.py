@@ -1,0 +1,200 @@
+"""The compiled twin of `mr`, for hard labels, full pilot power and all APs serving.
+
+Each user's values over the APs are one padded row. Coherent terms are computed for co-pilot pairs
+alone.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cfgpu.base.kernels import Array, inlined, kernel
+from cfgpu.base.simd import LANES, dot, load, padded, splat, store, total, transpose_drop
+
+
+class Constants(NamedTuple):
+    data_snr: float
+    pilot_boost: float
+    antennas: float
+    audible_floor: float
+
+
+class Work(NamedTuple):
+    """Scratch for one drop."""
+
+    snr: Array  # (users, aps): ρu β
+    quality: Array  # (users, aps): γ/β
+    variance: Array  # (users, aps): ρu γ
+    per_total: Array  # (users,): 1 / Σ_m ρu γ, or 0 for a user whom no AP hears
+    members: Array  # (labels, users)
+    sizes: Array  # (labels,)
+    ap_load: Array  # (1, aps): ρu Σ_j η[j] β[m, j] + 1
+
+
+@kernel
+def make_work(gain: Array, labels: int) -> Work:
+    aps, users = padded(gain.shape[1]), padded(gain.shape[2])
+    return Work(
+        np.zeros((users, aps), gain.dtype),
+        np.zeros((users, aps), gain.dtype),
+        np.zeros((users, aps), gain.dtype),
+        np.zeros(users, gain.dtype),
+        np.zeros((labels, users), np.int64),
+        np.zeros(labels, np.int64),
+        np.zeros((1, aps), gain.dtype),
+    )
+
+
+@inlined
+def collect_groups(labels: Array, members: Array, sizes: Array) -> None:
+    """List each group's users in rising order."""
+    for group in range(len(sizes)):
+        sizes[group] = 0
+    for user in range(len(labels)):
+        members[labels[user], sizes[labels[user]]] = user
+        sizes[labels[user]] += 1
+
+
+@inlined
+def estimate_group(work: Work, group: int, constants: Any) -> None:
+    """Bring one group's quality, variance and totals up to date."""
+    snr, members, size = work.snr, work.members, work.sizes[group]
+    boost = splat(constants.pilot_boost, snr)
+    for m in range(0, snr.shape[1], LANES):
+        sent = splat(0, snr)
+        for i in range(size):
+            sent += load(snr, members[group, i], m)
+        scale = boost / (boost * sent + splat(1, snr))
+        for i in range(size):
+            own = load(snr, members[group, i], m)
+            store(work.quality, members[group, i], m, scale * own)
+            store(work.variance, members[group, i], m, scale * own * own)
+    for i in range(size):
+        sums = splat(0, snr)
+        for m in range(0, snr.shape[1], LANES):
+            sums += load(work.variance, members[group, i], m)
+        strength = total(sums)
+        heard = strength > constants.audible_floor
+        work.per_total[members[group, i]] = snr.dtype.type(1) / strength if heard else 0
+
+
+@inlined
+def estimate(work: Work, gain: Array, drop: int, labels: Array, constants: Any) -> None:
+    transpose_drop(gain, drop, constants.data_snr, work.snr)
+    collect_groups(labels, work.members, work.sizes)
+    for group in range(len(work.sizes)):
+        estimate_group(work, group, constants)
+
+
+@inlined
+def add_up_load(snr: Array, power: Array, out: Array) -> None:
+    for m in range(0, snr.shape[1], LANES):
+        sums = splat(1, snr)
+        for user in range(len(power)):
+            sums += splat(power[user], snr) * load(snr, user, m)
+        store(out, 0, m, sums)
+
+
+@inlined
+def group_sinr(work: Work, group: int, power: Array, constants: Any, sinr: Array) -> None:
+    """Fill in the SINRs of one group's users."""
+    members, size = work.members, work.sizes[group]
+    for i in range(size):
+        k = members[group, i]
+        scale = work.per_total[k]
+        cost = dot(work.variance, k, work.ap_load, 0) * scale * scale / constants.antennas
+        for other in range(size):
+            j = members[group, other]
+            if j != k:
+                overlap = dot(work.quality, k, work.snr, j) * scale
+                cost += power[j] * overlap * overlap
+        sinr[k] = power[k] / cost if scale > 0 else 0
+
+
+@inlined
+def _non_coherent(work: Work, by_ap: Array, aps: int, out: Array) -> None:
+    """out[k, j] = Σ_m variance[k, m] by_ap[m, j], in tiles of eight rows held in registers."""
+    left = work.variance
+    for k in range(0, len(out), 8):
+        for j in range(0, out.shape[1], LANES):
+            a = b = c = d = e = f = g = h = splat(0, out)
+            for m in range(aps):
+                right = load(by_ap, m, j)
+                a += splat(left[k, m], out) * right
+                b += splat(left[k + 1, m], out) * right
+                c += splat(left[k + 2, m], out) * right
+                d += splat(left[k + 3, m], out) * right
+                e += splat(left[k + 4, m], out) * right
+                f += splat(left[k + 5, m], out) * right
+                g += splat(left[k + 6, m], out) * right
+                h += splat(left[k + 7, m], out) * right
+            store(out, k, j, a)
+            store(out, k + 1, j, b)
+            store(out, k + 2, j, c)
+            store(out, k + 3, j, d)
+            store(out, k + 4, j, e)
+            store(out, k + 5, j, f)
+            store(out, k + 6, j, g)
+            store(out, k + 7, j, h)
+
+
+@kernel
+def coupling(
+    first: int,
+    stop: int,
+    gain: Array,
+    labels: Array,
+    label_count: int,
+    constants: Any,
+    matrix: Array,
+    noise: Array,
+) -> None:
+    """Fill in each drop's F and u."""
+    _, aps, users = gain.shape
+    work, real = make_work(gain, label_count), gain.dtype.type
+    by_ap = np.zeros((aps, padded(users)), gain.dtype)
+    products = np.zeros((padded(users), padded(users)), gain.dtype)
+    data_snr, per_antenna = real(constants.data_snr), real(1 / constants.antennas)
+    for drop in range(first, stop):
+        estimate(work, gain, drop, labels[drop], constants)
+        for m in range(aps):
+            for k in range(users):
+                by_ap[m, k] = data_snr * gain[drop, m, k]
+        _non_coherent(work, by_ap, aps, products)
+        for k in range(users):
+            scale, group = work.per_total[k], labels[drop, k]
+            noise[drop, k] = scale * per_antenna
+            for j in range(users):
+                matrix[drop, k, j] = products[k, j] * scale * (scale * per_antenna)
+            for i in range(work.sizes[group]):
+                j = work.members[group, i]
+                if j != k:
+                    overlap = dot(work.quality, k, work.snr, j) * scale
+                    matrix[drop, k, j] += overlap * overlap
+        for j in range(users):
+            if work.per_total[j] == 0:
+                for k in range(users):
+                    matrix[drop, k, j] = 0
+
+
+@kernel
+def at_power(
+    first: int,
+    stop: int,
+    gain: Array,
+    labels: Array,
+    label_count: int,
+    constants: Any,
+    power: Array,
+    used: Array,
+    sinr: Array,
+) -> None:
+    """Fill in each drop's SINRs, and the powers with unheard users' set to zero."""
+    work = make_work(gain, label_count)
+    for drop in range(first, stop):
+        estimate(work, gain, drop, labels[drop], constants)
+        for k in range(gain.shape[2]):
+            used[drop, k] = power[drop, k] if work.per_total[k] > 0 else 0
+        add_up_load(work.snr, used[drop], work.ap_load)
+        for group in range(label_count):
+            group_sinr(work, group, used[drop], constants, sinr[drop])

@@ -1,0 +1,61 @@
+"""Maximum-ratio combining at the APs, with large-scale fading decoding. In closed form."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from cfgpu.base.guarded import over
+from cfgpu.base.system import pilot_boost
+from cfgpu.link.estimation import Channel
+from cfgpu.link.max_min import TOLERANCE, max_min
+from cfgpu.link.receivers import lsfd, mr
+
+_MOST_ROUNDS = 100
+
+
+def at_power(channel: Channel, power: Tensor, *, partial: bool = False) -> tuple[Tensor, Tensor]:
+    power, lead = power * channel.heard, _lead(channel)
+    weights = _weights(channel, power, partial)
+    return power, lsfd.weighted_sinr(channel, power, lead, channel.load(power), weights)
+
+
+def at_max_min(channel: Channel) -> tuple[Tensor, Tensor]:
+    """Alternate the best weights and the max-min powers, which reaches their joint optimum.
+
+    No SINR changes to first order with weights that are optimal, so they need no gradient.
+    """
+    with torch.no_grad():
+        power = channel.heard.to(channel.snr.dtype)
+        common, rising = torch.zeros_like(power[:, :1]), channel.heard.any(1, keepdim=True)
+        for _ in range(_MOST_ROUNDS):
+            trial, sinr = max_min(mr.coupling(channel, _mr_weights(channel, power)))
+            power, before = torch.where(rising, trial, power), common
+            common = sinr.amax(1, keepdim=True)
+            rising = rising & (common > before * (1 + 2 * TOLERANCE[power.dtype]))
+            if not rising.any():
+                break
+        weights = _mr_weights(channel, power)
+    # A fresh channel: this one has cached values that were computed without gradients.
+    return max_min(mr.coupling(replace(channel), weights))
+
+
+def _lead(channel: Channel) -> Tensor:
+    """With the combiner scaled to unit mean energy, its spread is just the AP's load."""
+    return (channel.system.antennas * pilot_boost(channel.system) / channel.received_pilot).sqrt()
+
+
+def _weights(channel: Channel, power: Tensor, partial: bool) -> Tensor:
+    counted = lsfd.counted_power(channel, power, partial)
+    spread = channel.snr @ counted.mT + 1
+    return lsfd.best_weights(channel, _lead(channel), spread, channel.contamination * counted)
+
+
+def _mr_weights(channel: Channel, power: Tensor) -> Tensor:
+    """The optimal weights for the unscaled combiner, which is the estimate itself."""
+    size = _lead(channel) * channel.snr
+    weights = over(_weights(channel, power, False), size, size > torch.finfo(size.dtype).tiny)
+    # Scaled to keep Σγ, by which `mr` tells who is heard.
+    variance = channel.served(channel.variance)
+    weighted = (weights * variance).sum(1, keepdim=True)
+    return weights * over(variance.sum(1, keepdim=True), weighted, weighted > 0)
