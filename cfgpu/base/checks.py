@@ -11,6 +11,10 @@ class InputError(ValueError):
     """Input that cfgpu cannot use. The message names the cause and the fix, in one line."""
 
 
+class NotApplicableError(InputError):
+    """A method that cannot serve this size, power mode or input, though nothing is misspelt."""
+
+
 def whole_number(name: str, value: Any, *, least: int = 1, most: int | None = None) -> int:
     """Return `value` as an int, or refuse it."""
     if (

@@ -31,14 +31,14 @@ def kernel(function: Callable[..., Any]) -> Any:
     return _compile(function)
 
 
-def fast_kernel(function: Callable[..., Any]) -> Any:
-    """Compile with fused multiply-adds and sums in any order, so that loops vectorise."""
-    return _compile(function, fastmath={"contract", "reassoc", "nsz"})
+def subroutine(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile a helper that allocates nothing and is never called from Python."""
+    return _compile(function, fastmath={"contract"}, _nrt=False, no_cpython_wrapper=True, **options)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """Compile a helper that allocates nothing and must melt into its caller's loop."""
-    return _compile(function, fastmath={"contract"}, forceinline=True, _nrt=False)
+    """A subroutine that must melt into its caller's loop."""
+    return subroutine(function, forceinline=True)
 
 
 def launch(function: Any, count: int, *arguments: Any) -> None:
@@ -91,9 +91,9 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
 
 @cache
 def _cache_folder() -> str:
-    """A folder named after the shared kernel code, whose changes Numba would not notice."""
+    """A folder named after all kernel code: Numba misses changes in the files that one calls."""
     digest = hashlib.sha256()
-    for name in ("kernels.py", "simd.py", "rng_kernel.py", "math_kernel.py"):
-        digest.update((_PACKAGE / "base" / name).read_bytes())
+    for path in [_PACKAGE / "base" / "simd.py", *sorted(_PACKAGE.rglob("*kernel*.py"))]:
+        digest.update(path.read_bytes())
     root = Path(numba.config.CACHE_DIR or _PACKAGE / "__pycache__")
     return str(root / f"kernels-{digest.hexdigest()[:12]}")

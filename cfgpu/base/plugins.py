@@ -43,6 +43,17 @@ def load(path: str) -> Callable[..., Any]:
     return found() if inspect.isclass(found) else found
 
 
+def parameters(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    """The parameters of a function, or of a module's `forward`."""
+    return inspect.signature(getattr(function, "forward", function)).parameters
+
+
+def if_named(function: Callable[..., Any], **offered: Any) -> dict[str, Any]:
+    """Those of the keywords that the function names."""
+    named = parameters(function)
+    return {name: value for name, value in offered.items() if name in named}
+
+
 def source_digest(path: str) -> str:
     """A hash of the source files that name and define the callable, and of a module's weights."""
     found = load(path)

@@ -125,6 +125,15 @@ def dot(left: Array, left_row: int, right: Array, right_row: int) -> float:
 
 
 @inlined
+def row_sum(matrix: Array, row: int) -> float:
+    """The sum of a padded row."""
+    sums = splat(0, matrix)
+    for i in range(0, matrix.shape[1], LANES):
+        sums += load(matrix, row, i)
+    return total(sums)
+
+
+@inlined
 def transpose_drop(batch: Array, drop: int, scale: float, out: Array) -> None:
     """out[j, i] = scale · batch[drop, i, j]. Padding is left alone."""
     factor = out.dtype.type(scale)

@@ -82,15 +82,16 @@ def evaluate(
     if not isinstance(power, str):
         power = _valid_power(power, gain, link)
     serving = _valid_serving(serving, drops, assignment, system)
+    per_nat = throughput_per_nat(system, link)
 
     def chunk(part: slice) -> Result:
         given = (rows(value, part) for value in (assignment, pilot_power, serving))
         channel = Channel(drops[part], system, *given, seed=seed, realisations=realisations)  # type: ignore[misc]
         if link == "downlink":
             share, sinr = downlink.serve(channel, rows(power, part))
-            return Result(sinr, throughput(sinr, system, link), share.sum(1), share)
+            return Result(sinr, per_nat * sinr.log1p(), share.sum(1), share)
         fraction, sinr = _uplink(channel, chosen, rows(power, part), exponent)
-        return Result(sinr, throughput(sinr, system, link), fraction)
+        return Result(sinr, per_nat * sinr.log1p(), fraction)
 
     plain = Channel(drops, system, assignment, pilot_power, serving)
     working = downlink.working_bytes if link == "downlink" else chosen.working_bytes
@@ -110,8 +111,8 @@ class SINR(nn.Module):
         return evaluate(drops, pilots, self.system, **(self.options | options)).sinr
 
 
-def throughput(sinr: Tensor, system: System, link: str = "uplink") -> Tensor:
-    """B · share · (1 − τ/τc) · log2(1 + SINR), in bit/s.
+def throughput_per_nat(system: System, link: str = "uplink") -> float:
+    """The factor on ln(1 + SINR) in: throughput = B · share · (1 − τ/τc) · log2(1 + SINR).
 
     The downlink has the share that the uplink leaves. With `uplink_share` = 1 each link is studied
     as though it had the whole block, as in the book.
@@ -120,7 +121,7 @@ def throughput(sinr: Tensor, system: System, link: str = "uplink") -> Tensor:
     if link == "downlink" and share < 1:
         share = 1 - share
     data = share * (1 - system.pilots / system.coherence_samples)
-    return sinr.log1p() * (system.bandwidth_hz * data / math.log(2))
+    return system.bandwidth_hz * data / math.log(2)
 
 
 def check_model(system: System, link: str, receiver: str, power: str | None) -> Receiver:

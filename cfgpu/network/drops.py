@@ -10,7 +10,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from cfgpu.base.checks import InputError, positive
+from cfgpu.base.checks import InputError, NotApplicableError, positive
 from cfgpu.base.system import System, valid_system
 from cfgpu.base.tensors import as_tensor, batched, refuse_unless, valid_device, valid_dtype
 
@@ -134,7 +134,7 @@ def check_scenario(drops: object, system: object) -> None:
 def user_positions(drops: Drops, who: str) -> Float[Tensor, "drops users 2"]:
     """The users' positions, or an error that says `who` needs them."""
     if drops.user_positions is None:
-        raise InputError(
+        raise NotApplicableError(
             f"{who} needs the users' positions and these drops have none; give user_positions, or "
             "use gains alone: rate_search, learned, or repulsive with repulsion=pair_loss"
         )

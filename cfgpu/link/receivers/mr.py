@@ -8,13 +8,14 @@ With q = γ/(pβ), N antennas, and sums over the serving APs:
               + ρu Σ_j η[j] Σ_m γ[m,k] β[m,j]  +  Σ_m γ[m,k]
 """
 
+import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from cfgpu.base.backend import compiled
 from cfgpu.base.guarded import over
 from cfgpu.base.kernels import launch
-from cfgpu.base.system import data_snr, pilot_boost
+from cfgpu.base.system import System, data_snr, pilot_boost
 from cfgpu.link.coupling import Coupling
 from cfgpu.link.estimation import DENSE_USERS, Channel, audible_floor, is_audible
 from cfgpu.link.max_min import max_min
@@ -62,6 +63,12 @@ def working_bytes(channel: Channel) -> float:
     return floats * channel.drops.gain.dtype.itemsize
 
 
+def kernel_constants(system: System, dtype: torch.dtype) -> mr_kernel.Constants:
+    return mr_kernel.Constants(
+        data_snr(system), pilot_boost(system), float(system.antennas), audible_floor(dtype)
+    )
+
+
 def _terms(
     channel: Channel, weights: Tensor | None
 ) -> tuple[Tensor, Tensor | None, Tensor, Tensor]:
@@ -90,8 +97,5 @@ def _has_kernel(channel: Channel) -> bool:
 
 
 def _kernel_arguments(channel: Channel) -> tuple[Tensor, Tensor, int, mr_kernel.Constants]:
-    system, gain = channel.system, channel.drops.gain
-    constants = mr_kernel.Constants(
-        data_snr(system), pilot_boost(system), float(system.antennas), audible_floor(gain.dtype)
-    )
-    return gain, channel.labels, channel.label_count, constants
+    gain = channel.drops.gain
+    return gain, channel.labels, channel.label_count, kernel_constants(channel.system, gain.dtype)

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cfgpu.base.kernels import Array, inlined, kernel
-from cfgpu.base.simd import LANES, dot, load, padded, splat, store, total, transpose_drop
+from cfgpu.base.groups_kernel import collect_groups
+from cfgpu.base.kernels import Array, kernel, subroutine
+from cfgpu.base.simd import LANES, dot, load, padded, row_sum, splat, store, transpose_drop
 
 
 class Constants(NamedTuple):
@@ -45,17 +46,7 @@ def make_work(gain: Array, labels: int) -> Work:
     )
 
 
-@inlined
-def collect_groups(labels: Array, members: Array, sizes: Array) -> None:
-    """List each group's users in rising order."""
-    for group in range(len(sizes)):
-        sizes[group] = 0
-    for user in range(len(labels)):
-        members[labels[user], sizes[labels[user]]] = user
-        sizes[labels[user]] += 1
-
-
-@inlined
+@subroutine
 def estimate_group(work: Work, group: int, constants: Any) -> None:
     """Bring one group's quality, variance and totals up to date."""
     snr, members, size = work.snr, work.members, work.sizes[group]
@@ -70,15 +61,12 @@ def estimate_group(work: Work, group: int, constants: Any) -> None:
             store(work.quality, members[group, i], m, scale * own)
             store(work.variance, members[group, i], m, scale * own * own)
     for i in range(size):
-        sums = splat(0, snr)
-        for m in range(0, snr.shape[1], LANES):
-            sums += load(work.variance, members[group, i], m)
-        strength = total(sums)
+        strength = row_sum(work.variance, members[group, i])
         heard = strength > constants.audible_floor
         work.per_total[members[group, i]] = snr.dtype.type(1) / strength if heard else 0
 
 
-@inlined
+@subroutine
 def estimate(work: Work, gain: Array, drop: int, labels: Array, constants: Any) -> None:
     transpose_drop(gain, drop, constants.data_snr, work.snr)
     collect_groups(labels, work.members, work.sizes)
@@ -86,7 +74,7 @@ def estimate(work: Work, gain: Array, drop: int, labels: Array, constants: Any) 
         estimate_group(work, group, constants)
 
 
-@inlined
+@subroutine
 def add_up_load(snr: Array, power: Array, out: Array) -> None:
     for m in range(0, snr.shape[1], LANES):
         sums = splat(1, snr)
@@ -95,7 +83,7 @@ def add_up_load(snr: Array, power: Array, out: Array) -> None:
         store(out, 0, m, sums)
 
 
-@inlined
+@subroutine
 def group_sinr(work: Work, group: int, power: Array, constants: Any, sinr: Array) -> None:
     """Fill in the SINRs of one group's users."""
     members, size = work.members, work.sizes[group]
@@ -111,7 +99,7 @@ def group_sinr(work: Work, group: int, power: Array, constants: Any, sinr: Array
         sinr[k] = power[k] / cost if scale > 0 else 0
 
 
-@inlined
+@subroutine
 def _non_coherent(work: Work, by_ap: Array, aps: int, out: Array) -> None:
     """out[k, j] = Σ_m variance[k, m] by_ap[m, j], in tiles of eight rows held in registers."""
     left = work.variance

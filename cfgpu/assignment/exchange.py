@@ -1,0 +1,104 @@
+"""Local search on a `GroupModel`, by swaps and by moves that unbalance the groups.
+
+A cycle visits pairs of groups in round-robin order, and each pair makes its best improving change.
+Candidates are ranked in a fixed order (moves one way, moves back, swaps) and near-ties go to the
+first, so that both twins take the same steps. In large groups, swaps are tried only among the
+users whom a move suits best. A group may grow to one more than the cycle's largest.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from cfgpu.assignment import exchange_kernel
+from cfgpu.assignment.exchange_kernel import SHORTLIST
+from cfgpu.assignment.group_model import GroupModel
+from cfgpu.assignment.round_robin import round_robin
+from cfgpu.assignment.starts import Labels, Pinned
+from cfgpu.base.backend import compiled
+from cfgpu.base.groups import group_labels, group_members, group_sizes, one_hot
+from cfgpu.base.kernels import launch
+
+# A change must gain this share of the two groups' scores, which is above their rounding.
+_LEAST_GAIN = {torch.float32: 2e-6, torch.float64: 1e-12}
+UNTIL_DONE = 1000
+
+
+def exchange(
+    model: GroupModel, labels: Labels, pinned: Pinned, *, moves: bool, cycles: int = UNTIL_DONE
+) -> Labels:
+    """Improve the model's objective until a cycle changes nothing, or for so many cycles."""
+    groups, gain = model.system.pilots, model.drops.gain
+    labels = labels.clone(memory_format=torch.contiguous_format)
+    if groups == 1:
+        return labels
+    rounds, tolerance = round_robin(groups, labels.device), _LEAST_GAIN[gain.dtype]
+    if compiled(gain):
+        weights = gain.new_empty(len(gain), 0) if model.weights is None else model.weights
+        rule = exchange_kernel.Rule(groups, moves, cycles, tolerance)
+        arguments = (*model.kernel_arguments(), weights, rule, rounds.flatten(0, 1), pinned, labels)
+        launch(exchange_kernel.improve, len(labels), *arguments)
+        return labels
+    active = torch.arange(len(labels), device=labels.device)
+    for _ in range(cycles):
+        before = labels[active]
+        after = _cycle(model[active], before, pinned[active], rounds, moves, tolerance)
+        labels[active] = after
+        active = active[(after != before).any(1)]
+        if len(active) == 0:
+            break
+    return labels
+
+
+def _cycle(
+    model: GroupModel, labels: Labels, pinned: Pinned, rounds: Tensor, moves: bool, tolerance: float
+) -> Labels:
+    users, groups = labels.shape[1], model.system.pilots
+    limit = group_sizes(labels, groups).amax(1) + 1
+    members = group_members(labels, groups, int(limit.max()))
+    movable = pad(~pinned, (0, 1))
+    for pairs in rounds:
+        sides = members[:, pairs]
+        members[:, pairs] = _best_change(model, sides, movable, limit, moves, tolerance)
+    return group_labels(members, users)
+
+
+def _best_change(
+    model: GroupModel, sides: Tensor, movable: Tensor, limit: Tensor, moves: bool, tolerance: float
+) -> Tensor:
+    """`sides` is (drops, pairs, 2, slots), each group sorted, so its empty slots come last."""
+    users, slots = model.drops.users, sides.shape[3]
+
+    def score(groups: Tensor) -> Tensor:
+        return model.score(groups.flatten(1, -2)).view(groups.shape[:-1])
+
+    now = score(sides)
+    least, now = tolerance * now.abs().sum(2, keepdim=True), now.sum(2, keepdim=True)
+    free = movable.gather(1, sides.flatten(1)).view(sides.shape)
+    sizes = (sides < users).sum(3, keepdim=True)
+
+    # [..., side, i, :]: that side without its user i, and the other side with it.
+    each = torch.eye(slots, dtype=torch.bool, device=sides.device)
+    left = torch.where(each, users, sides[..., None, :])
+    joined = torch.cat([sides.flip(2)[..., None, :].expand_as(left), sides[..., None]], -1)
+    move_gain = torch.where(free, score(left) + score(joined) - now[..., None], -torch.inf)
+    has_room = (sizes.flip(2) < limit[:, None, None, None]) & moves
+
+    short = move_gain.argsort(dim=3, descending=True, stable=True)[..., :SHORTLIST].sort(3).values
+    listed, able = sides.gather(3, short), free.gather(3, short)
+    # [..., side, i, j, :]: that side with its listed user i replaced by the other side's j.
+    replaced = one_hot(short, slots)[..., None, :]
+    swapped = score(torch.where(replaced, listed.flip(2)[..., None, :, None], sides[..., None, None, :]))
+    swap_gain = swapped[:, :, 0] + swapped[:, :, 1].mT - now[..., None]
+    swap_gain = swap_gain.where(able[:, :, 0, :, None] & able[:, :, 1, None, :], -torch.inf)
+
+    gains = torch.cat([move_gain.where(has_room, -torch.inf).flatten(2), swap_gain.flatten(2)], 2)
+    best = gains.amax(2, keepdim=True)
+    choice = (gains >= best - least / 2).byte().argmax(2, keepdim=True)
+    nobody, width = torch.full_like(sides[:, :, 0], users), listed.shape[3]
+    goes = torch.cat([sides[:, :, 0], nobody, listed[:, :, 0].repeat_interleave(width, 2)], 2)
+    comes = torch.cat([nobody, sides[:, :, 1], listed[:, :, 1].repeat(1, 1, width)], 2)
+    leaving = torch.stack([goes.gather(2, choice), comes.gather(2, choice)], 2)
+    leaving = leaving.where((best > least)[..., None], users)
+    changed = torch.cat([sides.where(sides != leaving, users), leaving.flip(2)], 3)
+    return changed.sort(3).values[..., :slots]

@@ -1,0 +1,46 @@
+"""Buzzi, D'Andrea, Fresia, Zhang and Feng 2020."""
+
+import torch
+from torch.nn.functional import pad
+
+from cfgpu.assignment.chance import random
+from cfgpu.assignment.group_model import model_for
+from cfgpu.assignment.literature.matching import cheapest_matching
+from cfgpu.assignment.starts import Labels, Pinned, pinned_mask
+from cfgpu.base.checks import whole_number
+from cfgpu.base.groups import group_members
+from cfgpu.base.system import System
+from cfgpu.network.drops import Drops, user_positions
+from cfgpu.network.geometry import pairwise_distance
+
+
+def hungarian(
+    drops: Drops,
+    system: System,
+    *,
+    seed: int,
+    passes: int = 4,
+    start: Labels | None = None,
+    pinned: Pinned | None = None,
+) -> Labels:
+    """Around each user in turn, give the τ nearest users distinct pilots.
+
+    The rest stay where they are, and the matching maximises the sum of those τ users' rates at full
+    power. It starts from `random`.
+    """
+    passes, users, pilots = whole_number("passes", passes, least=0), drops.users, system.pilots
+    distance = pairwise_distance(user_positions(drops, "hungarian"), drops.wrap_m)
+    model, labels = model_for(drops, system, "full"), random(drops, system, seed=seed, start=start)
+    pinned = pinned_mask(pinned, labels)
+    distance, nearest = distance.where(~pinned[:, None], torch.inf).sort(dim=2, stable=True)
+    # Where fewer than τ users may move, user K, who has no rate, makes up the number.
+    nearest = nearest.where(distance.isfinite(), users)[..., :pilots]
+    for _ in range(passes):
+        for chosen in nearest.unbind(1):
+            labels = pad(labels, (0, 1)).scatter_(1, chosen, pilots)
+            frozen = group_members(labels[:, :users], pilots + 1)[:, None, :pilots]
+            frozen = frozen.expand(-1, chosen.shape[1], -1, -1)
+            joined = torch.cat([chosen[..., None, None].expand(-1, -1, pilots, 1), frozen], 3)
+            rate = model.sinr(joined.flatten(1, 2))[..., 0].log1p().view(joined.shape[:3])
+            labels = labels.scatter_(1, chosen, cheapest_matching(-rate))[:, :users]
+    return labels.contiguous()

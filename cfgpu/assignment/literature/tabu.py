@@ -1,0 +1,55 @@
+"""Liu, Zhang, Zhang, Kurniawan, Juhana and Ai 2019."""
+
+import torch
+
+from cfgpu.assignment.chance import random
+from cfgpu.assignment.group_model import model_for
+from cfgpu.assignment.starts import Labels, Pinned, pinned_mask
+from cfgpu.base.checks import whole_number
+from cfgpu.base.groups import group_members, group_sizes, one_hot
+from cfgpu.base.system import System
+from cfgpu.network.drops import Drops
+
+# An assignment counts as better only by more than rounding, since the walk revisits old ones.
+_LEAST_GAIN = 1e-6
+
+
+def tabu(
+    drops: Drops,
+    system: System,
+    *,
+    seed: int,
+    rounds: int = 20,
+    memory: int = 5,
+    start: Labels | None = None,
+    pinned: Pinned | None = None,
+) -> Labels:
+    """Tabu search on the full-power sum rate, from `random`.
+
+    Each of K neighbours moves one user to the least used of the other pilots. The walk takes the
+    best neighbour that is not among the last `memory` assignments, and returns the best it saw.
+    """
+    rounds, memory = whole_number("rounds", rounds, least=0), whole_number("memory", memory)
+    users, pilots, model = drops.users, system.pilots, model_for(drops, system, "full")
+    best = labels = random(drops, system, seed=seed, start=start)
+    pinned, recent = pinned_mask(pinned, labels), labels[:, None]
+    best_value = model.score(group_members(labels, pilots)).sum(1, keepdim=True)
+    user = torch.arange(users, device=labels.device)[:, None].expand(len(drops), -1, -1)
+    for _ in range(rounds if pilots > 1 else 0):
+        members = group_members(labels, pilots)
+        score = model.score(members)
+        target = group_sizes(labels, pilots)[:, None].where(~one_hot(labels, pilots), users).argmin(2)
+        own = members.take_along_dim(labels[..., None], 1)
+        joined = torch.cat([members.take_along_dim(target[..., None], 1), user], 2)
+        gain = model.score(own.where(own != user, users)) + model.score(joined)
+        gain = gain - score.gather(1, labels) - score.gather(1, target)
+
+        differs = recent != labels[:, None]
+        revisits = differs & (differs.sum(2, keepdim=True) == 1) & (recent == target[:, None])
+        gain, mover = gain.where(~revisits.any(1) & ~pinned, -torch.inf).max(1, keepdim=True)
+        labels = target.where(one_hot(mover[:, 0], users) & gain.isfinite(), labels)
+        recent = torch.cat([recent, labels[:, None]], 1)[:, -memory:]
+        value = score.sum(1, keepdim=True) + gain
+        better = value > best_value * (1 + _LEAST_GAIN)
+        best, best_value = labels.where(better, best), value.where(better, best_value)
+    return best

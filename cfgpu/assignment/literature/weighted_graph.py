@@ -1,0 +1,33 @@
+"""After Zeng, He, Li and Wang 2021."""
+
+from cfgpu.assignment.literature.placement import place_in_turn
+from cfgpu.assignment.starts import Labels, Pinned, kept
+from cfgpu.base.checks import whole_number
+from cfgpu.base.guarded import over
+from cfgpu.base.system import System
+from cfgpu.link.serving import strongest_aps
+from cfgpu.network.drops import Drops
+
+
+def weighted_graph(
+    drops: Drops,
+    system: System,
+    *,
+    seed: int,
+    strongest: int = 10,
+    start: Labels | None = None,
+    pinned: Pinned | None = None,
+) -> Labels:
+    """Add each user, heaviest first, where it adds the least weight.
+
+    With A[k] the strongest APs of k, w[k, j] = (Σ_A[k] β[m, j] / Σ_A[k] β[m, k])², plus the same
+    with k and j exchanged. The τ users with the most weight seed the pilots.
+    """
+    nearby = strongest_aps(drops.gain, whole_number("strongest", strongest))
+    heard = nearby.double().mT @ drops.gain.double()
+    own = heard.diagonal(dim1=1, dim2=2)[..., None]
+    weight = over(heard, own, own > 0).square()
+    weight = weight + weight.mT
+    weight.diagonal(dim1=1, dim2=2).zero_()
+    order = weight.sum(2).argsort(dim=1, descending=True, stable=True)
+    return place_in_turn(weight, system.pilots, kept(start, pinned), order)

@@ -1,0 +1,183 @@
+"""The swap search of repulsive clustering (paper, Algorithm 1).
+
+It maximises the sum of repulsions over pairs of users in one group. Pairs of groups are visited in
+round-robin order; each makes its best improving swap, ties to the lowest slot; a drop is done after
+a whole cycle with none. A table of each user's repulsion to each group makes a swap's gain O(1)
+and its update O(K). The table is float64, so both twins take the same steps from the same scores.
+"""
+
+from typing import Any
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+from torch.nn.functional import pad
+
+from cfgpu.assignment import swap_search_kernel
+from cfgpu.assignment.round_robin import round_robin
+from cfgpu.assignment.starts import (
+    Labels,
+    Pinned,
+    balanced_labels,
+    pinned_mask,
+    shuffled,
+    valid_start,
+)
+from cfgpu.assignment.swap_search_kernel import LEAST_GAIN
+from cfgpu.base import tensors
+from cfgpu.base.backend import compiled
+from cfgpu.base.checks import InputError, valid_seed, whole_number
+from cfgpu.base.groups import group_labels, group_members, one_hot
+from cfgpu.base.kernels import launch
+from cfgpu.base.memory import in_chunks
+from cfgpu.base.rng import Stream
+
+Repulsion = Float[Tensor, "drops users users"]
+_SYMMETRY_TOLERANCE = 1e-4
+
+
+@torch.no_grad()
+def anticluster(
+    repulsion: Any,
+    groups: int,
+    *,
+    seed: int = 0,
+    restarts: int = 1,
+    start: Any = None,
+    pinned: Any = None,
+    index: Any = None,
+) -> Labels:
+    """Split each drop's users into balanced groups with a high repulsion within them.
+
+    Args:
+        repulsion: (D, K, K) symmetric scores. The diagonal is ignored.
+        restarts: how many starts to search from; the best result is kept.
+        start, pinned: as in `assign`.
+        index: (D,) drop numbers, on which the random starts depend. By default 0, 1, ...
+    """
+    scores = valid_repulsion(repulsion)
+    groups, shape = whole_number("groups", groups), (len(scores), scores.shape[1])
+    start, pinned = valid_start(start, pinned, shape, groups, scores)
+    index = torch.arange(len(scores), device=scores.device) if index is None else index
+    index = tensors.batched("index", index, shape[:1], "drops", scores).long()
+    return best_of_starts(scores, groups, valid_seed(seed), index, restarts, start, pinned)
+
+
+def valid_repulsion(value: Any) -> Repulsion:
+    """Check a user's scores, and make them exactly symmetric with a zero diagonal."""
+    scores = tensors.as_tensor("repulsion", value).detach()
+    if scores.ndim != 3 or scores.shape[1] != scores.shape[2] or scores.numel() == 0:
+        raise InputError(
+            f"repulsion has shape {tuple(scores.shape)}; it must be (drops, users, users)"
+        )
+    scores = scores.clone() if scores.dtype == torch.float32 else scores.double().clone()
+    scores.diagonal(dim1=1, dim2=2).zero_()
+    tensors.refuse_unless(scores.isfinite(), "repulsion", scores, "scores must be finite")
+    slack = _SYMMETRY_TOLERANCE * scores.abs().amax((1, 2), keepdim=True)
+    fix = "it differs from its mirror entry, so use (R + R.mT) / 2"
+    tensors.refuse_unless((scores - scores.mT).abs() <= slack, "repulsion", scores, fix)
+    return (scores + scores.mT) / 2
+
+
+def best_of_starts(
+    repulsion: Repulsion,
+    groups: int,
+    seed: int,
+    index: Int[Tensor, "drops"],
+    restarts: int = 1,
+    start: Labels | None = None,
+    pinned: Pinned | None = None,
+) -> Labels:
+    """Search from `random_balanced`'s assignment and from `restarts` − 1 others.
+
+    Here and below, the repulsion is exactly symmetric and its diagonal is zero.
+    """
+    restarts, stream = whole_number("restarts", restarts), Stream(seed, index, "balanced")
+    first = balanced_labels(stream, repulsion.shape[1], groups, start, pinned)
+    pinned = pinned_mask(pinned, first)
+    best = swap_search(repulsion, first, groups, pinned)
+    for restart in range(1, restarts):
+        labels = shuffled(stream.child(restart), first, ~pinned)
+        labels = swap_search(repulsion, labels, groups, pinned)
+        better = within_groups(repulsion, labels) > within_groups(repulsion, best)
+        best = torch.where(better[:, None], labels, best)
+    return best
+
+
+def within_groups(repulsion: Repulsion, labels: Labels) -> Float[Tensor, "drops"]:
+    """The objective: the sum over pairs of users in one group, in float64."""
+    together = labels[:, :, None] == labels[:, None, :]
+    return (repulsion * together).sum((1, 2), dtype=torch.float64) / 2
+
+
+def swap_search(repulsion: Repulsion, labels: Labels, groups: int, pinned: Pinned) -> Labels:
+    """Swap unpinned users until no swap improves the objective."""
+    count, users = labels.shape
+    if groups == 1:
+        return labels
+    rounds = round_robin(groups, labels.device)
+    if compiled(repulsion):
+        result = labels.clone(memory_format=torch.contiguous_format)
+        launch(swap_search_kernel.search, count, repulsion, rounds.flatten(0, 1), pinned, result)
+        return result
+    return in_chunks(
+        lambda part: _search(repulsion[part], labels[part], groups, pinned[part], rounds),
+        count,
+        16 * users * (users + 4 * groups),
+        labels.device,
+    )
+
+
+def _search(
+    repulsion: Repulsion, labels: Labels, groups: int, pinned: Pinned, rounds: Tensor
+) -> Labels:
+    users = labels.shape[1]
+    # User K fills the empty slots: it repels nobody and is pinned.
+    scores = pad(repulsion, (0, 1, 0, 1)).double()
+    table = one_hot(labels, groups).double().mT @ scores[:, :users]
+    barred = torch.where(pad(pinned, (0, 1), value=True), -torch.inf, 0).double()
+    least = LEAST_GAIN * scores.abs().amax((1, 2))[:, None]
+    members = group_members(labels, groups)
+    result, active = torch.empty_like(members), torch.arange(len(labels), device=labels.device)
+    while len(active):
+        swapped = torch.zeros_like(active, dtype=torch.bool)
+        for pairs in rounds:
+            swapped |= _swap_round(scores, active, table, members, barred, least, pairs)
+        result[active] = members
+        going = swapped.nonzero().squeeze(1)
+        active, table, members, barred, least = (
+            tensor[going] for tensor in (active, table, members, barred, least)
+        )
+    return group_labels(result, users)
+
+
+def _swap_round(
+    scores: Tensor,
+    active: Tensor,
+    table: Tensor,
+    members: Tensor,
+    barred: Tensor,
+    least: Tensor,
+    pairs: Tensor,
+) -> Tensor:
+    """Make each pair of groups' best swap, in place, and return which drops made any."""
+    one, other = pairs.unbind(1)
+    width, slots = scores.shape[1], members.shape[2]
+    here, there = members.index_select(1, one), members.index_select(1, other)
+    pull = table.index_select(1, other) - table.index_select(1, one)
+    leave = (barred[:, None] + pull).gather(2, here)
+    arrive = (barred[:, None] - pull).gather(2, there)
+    first_row = active[:, None, None] * width
+    mutual = scores.take(((first_row + here) * width)[..., None] + there[:, :, None])
+    gain, choice = (leave[..., None] + arrive[:, :, None]).sub_(mutual, alpha=2).flatten(2).max(2)
+    swap = gain > least
+    slot, other_slot = (choice // slots)[..., None], (choice % slots)[..., None]
+    goes, comes = here.gather(2, slot), there.gather(2, other_slot)
+    arriving = torch.where(swap[..., None], comes, goes)
+    members.index_copy_(1, one, here.scatter_(2, slot, arriving))
+    members.index_copy_(1, other, there.scatter_(2, other_slot, goes + comes - arriving))
+    rows = scores.flatten(0, 1)
+    change = rows.index_select(0, (first_row + arriving).flatten())
+    change = change.sub_(rows.index_select(0, (first_row + goes).flatten())).view(pull.shape)
+    table.index_add_(1, one, change).index_add_(1, other, change.neg_())
+    return swap.any(1)
