@@ -46,7 +46,7 @@ def prepare(
         work.per_user[_PILOT_POWER, k] = pilot_power[drop, k]
 
 
-@subroutine
+@inlined
 def group_sinrs(work: Work, size: int, constants: Any) -> None:
     """Fill row SINR for the first `size` users of `work.group`."""
     snr, per_ap, per_user, group = work

@@ -1,0 +1,1 @@
+"""Users' own gains: reading what they have, and writing what they can take away."""

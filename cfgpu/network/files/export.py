@@ -1,0 +1,46 @@
+"""Write drops and assignments for NumPy or MATLAB."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+
+from cfgpu.base import tensors
+from cfgpu.base.atomic import atomic_file
+from cfgpu.base.checks import InputError, one_of
+from cfgpu.network.drops import Drops
+from cfgpu.network.files.arrays import FORMAT_KEY, FORMAT_VERSION
+
+EXPORT_SUFFIXES = (".npz", ".mat")
+_MOST_MAT_BYTES = 2**31
+
+
+def write_drops(path: str | Path, drops: Drops, *, pilots: Any = None) -> None:
+    """Save drops, and their (D, K) pilots if given, in a file that `read_drops` restores.
+
+    A .npz file has drops on the first axis and `pilots` from 0. A .mat file has them on the last
+    and `pilotIndex` from 1, as the cell-free book's code does.
+    """
+    path = Path(path).expanduser()
+    matlab = one_of("file type", path.suffix.lower(), EXPORT_SUFFIXES) == ".mat"
+    if not isinstance(drops, Drops):
+        raise InputError(f"drops is a {type(drops).__name__}; call write_drops(path, drops)")
+    if matlab and drops.gain.nbytes >= _MOST_MAT_BYTES:
+        raise InputError("a .mat variable holds under 2 GB; write fewer drops, or use .npz")
+    per_drop = {name: getattr(drops, name) for name in ("gain", "ap_positions", "user_positions")}
+    if pilots is not None:
+        labels = tensors.labels("pilots", pilots, (len(drops), drops.users), 2**31, drops.gain)
+        per_drop |= {"pilotIndex": labels.double() + 1} if matlab else {"pilots": labels}
+    stored: dict[str, Any] = {FORMAT_KEY: FORMAT_VERSION}
+    for name, tensor in (per_drop | {"index": drops.index}).items():
+        if tensor is not None:
+            stored[name] = tensor.detach().movedim(0, -1 if matlab else 0).cpu().numpy()
+    for name in ("wrap_m", "noise_w", "ap_names", "user_names"):
+        if (value := getattr(drops, name)) is not None:
+            stored[name] = np.array(value, object if matlab and name.endswith("names") else None)
+    with atomic_file(path) as file:
+        if matlab:
+            scipy.io.savemat(file, stored, oned_as="column")
+        else:
+            np.savez(file, **stored)

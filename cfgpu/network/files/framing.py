@@ -1,0 +1,125 @@
+"""Find the table among a text file's titles, comments, rows of units and footers."""
+
+from collections import Counter
+from pathlib import Path
+
+from cfgpu.base.checks import InputError
+from cfgpu.network.files import headings
+from cfgpu.network.files.cells import Row, check_decimal_mark, read_rows, to_number
+from cfgpu.network.files.contents import Markers
+
+# These stand where a number would, so they never make a row a header or a column one of names.
+_USUAL_MARKERS = {"", "na", "n/a", "#n/a", "null", "none", "-", "--", "—", "–", "?"}
+
+
+def find_table(path: Path, markers: Markers) -> tuple[list[str], list[Row]]:
+    """The header, blank if there is none, and the rows of data, all of one width."""
+    rows = [row for row in read_rows(path) if not headings.is_unit_row(row.cells)]
+    numeric = [row for row in rows if _has_number(row) and not _is_comment(row)]
+    if not numeric:
+        raise InputError("it holds no numbers; give a table with one gain for each AP and user")
+    widths = Counter(len(row.cells) for row in numeric)
+    width = max(widths, key=lambda size: (widths[size] * size, size))
+    body = [row for row in numeric if len(row.cells) == width]
+    text = [is_text([row.cells[i] for row in body], markers, strictly=False) for i in range(width)]
+
+    def is_data(row: Row) -> bool:
+        cells = [cell for cell, skip in zip(row.cells, text, strict=False) if not skip]
+        return not is_text(cells, markers, strictly=False) and not _is_comment(row)
+
+    first = _first_data_row(rows, [is_data(row) for row in rows], width)
+    if _is_numbered_header(rows[first], rows[first + 1 :]):
+        first += 1
+    header = _header(rows[:first], width, any(row.cells[-1] for row in body))
+    kept = []
+    for row in rows[first:]:
+        is_footer = row.line > numeric[-1].line and not any(row.cells[1:])
+        # A name with a full row of empty cells is a user whom nobody hears, not a footer.
+        is_footer &= len(row.cells) < width or not text[0]
+        if is_footer or _is_comment(row) or row.cells == header:
+            continue
+        if len(row.cells) < (len(_trimmed(header)) or width) or any(row.cells[width:]):
+            raise InputError(
+                f"line {row.line} has {len(row.cells)} cells where the table has {width}; "
+                "complete or remove it, leaving cells empty for missing links"
+            )
+        kept.append(Row(row.line, (row.cells + [""] * width)[:width]))
+    check_decimal_mark(kept)
+    return header, kept
+
+
+def _first_data_row(rows: list[Row], is_data: list[bool], width: int) -> int:
+    """The first row after the header, or without one, the first row with a number."""
+    numeric = [i for i, row in enumerate(rows) if is_data[i] and _has_number(row)]
+    if not numeric:
+        raise InputError("no row of it is mostly numbers; give one gain for each AP and user")
+    full = next((i for i in numeric if len(rows[i].cells) == width), numeric[0])
+    # A line such as "Year, 2024" above the header is part of the title.
+    wide = next((i for i in numeric if _filled(rows[i]) > 2), full)
+    full = max(full, wide)
+    for index in range(full - 1, -1, -1):
+        if not is_data[index] and _filled(rows[index]) > width // 2:
+            return index + 1
+    return numeric[0]
+
+
+def _header(above: list[Row], width: int, last_column_used: bool) -> list[str]:
+    if not above or _filled(above[-1]) <= width // 2:
+        return [""] * width
+    cells = above[-1].cells
+    if _is_comment(above[-1]):  # as numpy.savetxt writes it
+        cells = [cells[0].lstrip("#% "), *cells[1:]]
+        cells = cells[1:] if not cells[0] and len(cells) > width else cells
+    if len(cells) == width - 1 and last_column_used:
+        raise InputError(
+            f"the header on line {above[-1].line} has {len(cells)} cells and the rows have {width}; "
+            "give every column a heading"
+        )
+    if len(_trimmed(cells)) > width:
+        raise InputError(
+            f"the header on line {above[-1].line} has {len(_trimmed(cells))} cells and the rows "
+            f"have {width}; complete the rows, leaving cells empty for missing links"
+        )
+    return (cells + [""] * width)[:width]
+
+
+def _is_numbered_header(row: Row, below: list[Row]) -> bool:
+    """Columns are often named by numbers: 0, 1, 2, or any whole numbers after a heading."""
+    named = [cell for cell in row.cells if cell.isdecimal()]
+    rest = [cell for cell in row.cells if not cell.isdecimal()]
+    if not below or not named or any(cell and headings.role(cell) is None for cell in rest):
+        return False
+    return any(rest) or counts_up(named)
+
+
+def is_text(cells: list[str], markers: Markers, *, strictly: bool) -> bool:
+    """Whether most, or strictly all, of the cells that say anything are not numbers."""
+    blank = _USUAL_MARKERS | markers.texts
+    words = [to_number(cell) is None for cell in cells if cell.lower() not in blank]
+    return bool(words) and (all(words) if strictly else 2 * sum(words) > len(words))
+
+
+def counts_up(cells: list[str]) -> bool:
+    """0, 1, 2, ... or 1, 2, 3, ..., which no gains in any unit do."""
+    counts = ([str(first + i) for i in range(len(cells))] for first in (0, 1))
+    return len(cells) > 1 and cells in counts
+
+
+def _has_number(row: Row) -> bool:
+    return any(to_number(cell) is not None for cell in row.cells)
+
+
+def _is_comment(row: Row) -> bool:
+    """A line that starts with # or %, unless that is a name or a marker in front of numbers."""
+    rest = [cell for cell in row.cells[1:] if cell]
+    numbers = sum(to_number(cell) is not None for cell in rest)
+    marked = row.cells[0].startswith(("#", "%"))
+    return marked and (row.cells[0][1:2] in ("", " ") or 2 * numbers <= len(rest))
+
+
+def _filled(row: Row) -> int:
+    return sum(map(bool, row.cells))
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return cells[: max((i + 1 for i, cell in enumerate(cells) if cell), default=0)]
