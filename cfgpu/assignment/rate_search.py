@@ -6,6 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from cfgpu.assignment.best_so_far import BestSoFar
 from cfgpu.assignment.exchange import exchange
 from cfgpu.assignment.group_model import GroupModel, model_for
 from cfgpu.assignment.repulsions import pair_loss_of
@@ -15,12 +16,13 @@ from cfgpu.base.checks import flag, whole_number
 from cfgpu.base.rng import Stream
 from cfgpu.base.system import System
 from cfgpu.link.estimation import Channel
-from cfgpu.link.max_min import TOLERANCE, max_min, perron_weights
+from cfgpu.link.max_min import max_min, perron_weights
 from cfgpu.link.receivers import mr
 from cfgpu.network.drops import Drops
 
-_MAX_MIN_ROUNDS = 3
+_MAX_MIN_ROUNDS = 4
 _PERTURBED_SHARE = 0.3
+# The Perron weights jump between near-critical users, so each round keeps this share of the last.
 _MEMORY = 0.5
 
 
@@ -31,7 +33,7 @@ def rate_search(
     seed: int,
     power: str,
     balanced: bool = False,
-    effort: int = 3,
+    effort: int | None = None,
     start: Labels | None = None,
     pinned: Pinned | None = None,
     pilot_power: Float[Tensor, "drops users"] | None = None,
@@ -40,9 +42,12 @@ def rate_search(
 
     The default start is `repulsive` with the pair loss. `effort` counts descents: the first is from
     the start, every third is a restart, and the others perturb the best assignment so far.
+    By default it is 3, or 1 under max-min power, where a descent is dearer and more add little.
     `balanced` allows swaps alone, so the groups keep their sizes.
     """
-    effort, moves = whole_number("effort", effort), not flag("balanced", balanced)
+    usual = 1 if power == "max_min" else 3
+    effort = usual if effort is None else whole_number("effort", effort)
+    moves = not flag("balanced", balanced)
     stream = Stream(seed, drops.index, "rate search")
     model = model_for(drops, system, power, pilot_power=pilot_power)
     repulsion = pair_loss_of(model)
@@ -52,7 +57,7 @@ def rate_search(
         start = with_newcomers(stream, start, system.pilots)
     pinned = pinned_mask(pinned, start)
 
-    best = _Best(start)
+    best = BestSoFar(start)
     descend = _descend_max_min if power == "max_min" else _descend
     for attempt in range(effort):
         labels, source = start, stream.child(attempt)
@@ -65,28 +70,13 @@ def rate_search(
     return best.labels
 
 
-class _Best:
-    """Each drop's best assignment so far."""
-
-    def __init__(self, labels: Labels) -> None:
-        self.labels = labels
-        self.value = torch.full_like(labels[:, 0], -1, dtype=torch.float64)
-
-    def offer(self, labels: Labels, sinr: Tensor) -> None:
-        value = sinr.double().log1p().sum(1)
-        # By more than rounding, so that the same groups under other labels never count as better.
-        better = value > self.value * (1 + 2 * TOLERANCE[sinr.dtype])
-        self.labels = torch.where(better[:, None], labels, self.labels)
-        self.value = torch.where(better, value, self.value)
-
-
 def _descend(
     model: GroupModel,
     labels: Labels,
     pinned: Pinned,
     moves: bool,
     pilot_power: Tensor | None,
-    best: _Best,
+    best: BestSoFar,
 ) -> None:
     labels = exchange(model, labels, pinned, moves=moves)
     channel = Channel(model.drops, model.system, labels, pilot_power)
@@ -99,7 +89,7 @@ def _descend_max_min(
     pinned: Pinned,
     moves: bool,
     pilot_power: Tensor | None,
-    best: _Best,
+    best: BestSoFar,
 ) -> None:
     """Alternate the powers and one cycle on the first-order model that they give."""
     for remaining in range(_MAX_MIN_ROUNDS, -1, -1):

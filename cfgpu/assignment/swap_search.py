@@ -6,6 +6,7 @@ a whole cycle with none. A table of each user's repulsion to each group makes a 
 and its update O(K). The table is float64, so both twins take the same steps from the same scores.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -88,20 +89,34 @@ def best_of_starts(
     start: Labels | None = None,
     pinned: Pinned | None = None,
 ) -> Labels:
-    """Search from `random_balanced`'s assignment and from `restarts` − 1 others.
+    """The most repulsive of the `local_optima`."""
+    found = local_optima(repulsion, groups, seed, index, restarts, start, pinned)
+    best = next(found)
+    for labels in found:
+        better = within_groups(repulsion, labels) > within_groups(repulsion, best)
+        best = torch.where(better[:, None], labels, best)
+    return best
 
-    Here and below, the repulsion is exactly symmetric and its diagonal is zero.
+
+def local_optima(
+    repulsion: Repulsion,
+    groups: int,
+    seed: int,
+    index: Int[Tensor, "drops"],
+    restarts: int = 1,
+    start: Labels | None = None,
+    pinned: Pinned | None = None,
+) -> Iterator[Labels]:
+    """Search from `start`, or `random_balanced`'s assignment, and from `restarts` − 1 shuffles.
+
+    The repulsion must be exactly symmetric, with a zero diagonal.
     """
     restarts, stream = whole_number("restarts", restarts), Stream(seed, index, "balanced")
     first = balanced_labels(stream, repulsion.shape[1], groups, start, pinned)
     pinned = pinned_mask(pinned, first)
-    best = swap_search(repulsion, first, groups, pinned)
-    for restart in range(1, restarts):
-        labels = shuffled(stream.child(restart), first, ~pinned)
-        labels = swap_search(repulsion, labels, groups, pinned)
-        better = within_groups(repulsion, labels) > within_groups(repulsion, best)
-        best = torch.where(better[:, None], labels, best)
-    return best
+    for restart in range(restarts):
+        labels = shuffled(stream.child(restart), first, ~pinned) if restart else first
+        yield swap_search(repulsion, labels, groups, pinned)
 
 
 def within_groups(repulsion: Repulsion, labels: Labels) -> Float[Tensor, "drops"]:

@@ -2,8 +2,9 @@
 
 import ctypes
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -39,6 +40,19 @@ def for_each(work: Callable[[Item], None], items: Sequence[Item]) -> None:
     drain()
     if failures:
         raise failures[0]
+
+
+@contextmanager
+def use_threads(count: int | None) -> Iterator[None]:
+    """Within the block, torch and the kernels use so many threads. None leaves them alone."""
+    before = torch.get_num_threads()
+    try:
+        if count is not None and count != before:
+            torch.set_num_threads(count)
+        yield
+    finally:
+        if torch.get_num_threads() != before:
+            torch.set_num_threads(before)
 
 
 @cache

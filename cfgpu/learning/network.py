@@ -1,5 +1,7 @@
 """The learned repulsion function f_r."""
 
+from pathlib import Path
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import relu
@@ -38,6 +40,13 @@ class RepulsionNetwork(nn.Module):
         self.head = nn.Linear(width, 3)
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)
+
+    @staticmethod
+    def load(checkpoint: str | Path | None = None, *, power: str = "max_min") -> "RepulsionNetwork":
+        """The network in a checkpoint, or the shipped one for this power control."""
+        from cfgpu.learning.checkpoint import checkpoint_path, load  # it imports this module
+
+        return load(checkpoint_path(checkpoint, one_of("power", power, TRAINING_POWERS))).network
 
     def forward(self, drops: Drops, system: System) -> Repulsion:
         """The scores, in the dtype of the drops. Gradients reach the weights, not the gains."""

@@ -81,7 +81,7 @@ def evaluate(
         pilot_power = tensors.fractions("pilot_power", pilot_power, per_user, "drops, users", gain)
     if not isinstance(power, str):
         power = _valid_power(power, gain, link)
-    serving = _valid_serving(serving, drops, assignment, system)
+    serving = valid_serving(serving, drops, assignment, system)
     per_nat = throughput_per_nat(system, link)
 
     def chunk(part: slice) -> Result:
@@ -90,7 +90,7 @@ def evaluate(
         if link == "downlink":
             share, sinr = downlink.serve(channel, rows(power, part))
             return Result(sinr, per_nat * sinr.log1p(), share.sum(1), share)
-        fraction, sinr = _uplink(channel, chosen, rows(power, part), exponent)
+        fraction, sinr = uplink(channel, chosen, rows(power, part), exponent)
         return Result(sinr, per_nat * sinr.log1p(), fraction)
 
     plain = Channel(drops, system, assignment, pilot_power, serving)
@@ -146,9 +146,10 @@ def check_model(system: System, link: str, receiver: str, power: str | None) -> 
     return chosen
 
 
-def _uplink(
+def uplink(
     channel: Channel, receiver: Receiver, power: str | Tensor, exponent: float
 ) -> tuple[Tensor, Tensor]:
+    """The data powers, given or chosen by name, and the SINRs."""
     if isinstance(power, Tensor):
         return receiver.at_power(channel, power)
     if power == "max_min":
@@ -195,9 +196,10 @@ def _valid_power(power: Any, gain: Tensor, link: str) -> Tensor:
     return share
 
 
-def _valid_serving(
+def valid_serving(
     serving: Any, drops: Drops, pilots: Tensor | None, system: System
 ) -> Tensor | None:
+    """The mask from a mask or a rule; None where every AP serves every user."""
     if serving is None or (isinstance(serving, str) and serving == "all"):
         return None
     if not isinstance(serving, str | int):

@@ -84,7 +84,7 @@ def check_method(
     """Return the method's function, having refused all that can be seen to fail without drops."""
     if isinstance(method, str) and method == ORACLE:
         raise InputError('the oracle is not an assignment; use evaluate(drops, "oracle", system)')
-    function = resolve("method", method, {name: known.function for name, known in METHODS.items()})
+    function = method_function(method)
     name = method if isinstance(method, str) else getattr(method, "__name__", "the method")
     one_of("power", power, POWERS)
     named = parameters(function)
@@ -101,6 +101,11 @@ def check_method(
     if known is not None and known.check is not None:
         known.check(users, pilots, power)
     return function
+
+
+def method_function(method: Any) -> Callable[..., Any]:
+    """The function behind a name, an import path or a callable."""
+    return resolve("method", method, {name: known.function for name, known in METHODS.items()})
 
 
 def _built_in(method: Any) -> Method | None:

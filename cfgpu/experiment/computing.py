@@ -1,0 +1,142 @@
+"""Find what a run still lacks, and compute it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from cfgpu.assignment.solution import Solution
+from cfgpu.base.backend import synchronize, use_backend
+from cfgpu.base.kernels import working_clock
+from cfgpu.base.memory import chunk_size, each_chunk
+from cfgpu.base.tensors import valid_device
+from cfgpu.base.threads import use_threads
+from cfgpu.experiment.blocks import BLOCK_DROPS, Arrays, Blocks
+from cfgpu.experiment.entries import Entry
+from cfgpu.experiment.footprint import peak_bytes
+from cfgpu.experiment.plan import Job, Plan
+from cfgpu.experiment.scenario import Scenario
+from cfgpu.link.evaluation import Result, evaluate
+from cfgpu.methods.pilot_power import optimize_pilot_power
+from cfgpu.methods.registry import ORACLE
+from cfgpu.methods.solving import solve
+from cfgpu.network.drops import Drops
+
+# Slow methods take fewer drops at a time, so that a crash loses about this much work.
+_SECONDS_PER_SAVE = 3.0
+_FIRST_DROPS, _GROWTH = 4, 64
+
+
+@dataclass(frozen=True)
+class Task:
+    """Whole blocks of one scenario. `firsts` gives, by method, the first drop that it lacks."""
+
+    point: int
+    firsts: tuple[tuple[int, int], ...]
+    stop: int
+
+    @property
+    def size(self) -> int:
+        return sum(self.stop - first for _, first in self.firsts)
+
+
+def missing_tasks(plan: Plan, folder: Path, most_blocks: int | None = None) -> list[Task]:
+    """No two tasks touch one block, so they can run anywhere and in any order."""
+    tasks: list[Task] = []
+    for point, jobs in enumerate(plan.jobs):
+        # Two labels for the very same method share their results.
+        distinct = {job.folder: index for index, job in enumerate(jobs) if not job.skipped}
+        stored = {index: Blocks(folder / name).stops() for name, index in distinct.items()}
+        drops, run_length = jobs[0].scenario.drops, 0
+        for start in range(0, drops, BLOCK_DROPS):
+            stop = min(start + BLOCK_DROPS, drops)
+            firsts = [(index, stops.get(start, start)) for index, stops in stored.items()]
+            lacking = tuple((index, first) for index, first in firsts if first < stop)
+            continued = tuple((index, start) for index, _ in tasks[-1].firsts) if run_length else None
+            if lacking == continued and run_length != most_blocks:
+                tasks[-1], run_length = Task(point, tasks[-1].firsts, stop), run_length + 1
+            elif run_length := int(bool(lacking)):
+                tasks.append(Task(point, lacking, stop))
+    return tasks
+
+
+def compute(plan: Plan, folder: Path, tasks: list[Task], progress: Callable[[int], object]) -> None:
+    """Do these tasks in this process, storing results as they come."""
+    with use_backend(plan.config["backend"]), use_threads(plan.config["threads"]), torch.no_grad():
+        for task in tasks:
+            _compute_task(plan, folder, task, progress)
+
+
+def assign_pilots(scenario: Scenario, entry: Entry, drops: Drops) -> Solution | None:
+    """The method's solution; None for the oracle, unless it has pilot powers to choose."""
+    options, settings = scenario.method_options | entry.options, scenario.settings
+    if settings["pilot_power"] == "optimized":
+        model = {key: settings[key] for key in ("power", "serving", "fractional_exponent")}
+        return optimize_pilot_power(entry.name, drops, scenario.system, **(options | model))
+    return None if entry.name == ORACLE else solve(entry.name, drops, scenario.system, **options)
+
+
+def evaluate_solution(
+    scenario: Scenario, entry: Entry, drops: Drops, solution: Solution | None
+) -> Result:
+    """What a method chose itself takes the place of the scenario's rule."""
+    chosen = {name: getattr(solution, name, None) for name in ("pilot_power", "power", "serving")}
+    options = scenario.link_options | {k: v for k, v in chosen.items() if v is not None}
+    pilots = ORACLE if solution is None or entry.name == ORACLE else solution.labels
+    return evaluate(drops, pilots, scenario.system, **options)
+
+
+def _compute_task(plan: Plan, folder: Path, task: Task, progress: Callable[[int], object]) -> None:
+    scenario, device = plan.scenarios[task.point], valid_device(plan.config["device"])
+    aps, users = scenario.settings["aps"], scenario.settings["users"]
+    size = chunk_size(2 * users * (aps + users) * plan.dtype.itemsize, device)
+    size = plan.config["chunk"] or (size if size < BLOCK_DROPS else size - size % BLOCK_DROPS)
+    reached = dict(task.firsts)
+    pace = dict.fromkeys(reached, plan.config["chunk"] or _FIRST_DROPS)
+    origin = min(reached.values())
+
+    def chunk(part: slice) -> None:
+        first, stop = origin + part.start, origin + part.stop
+        drops = scenario.draw(first, stop - first, device, plan.dtype)
+        for index in reached:
+            job = plan.jobs[task.point][index]
+            while (start := reached[index]) < stop:
+                some, began = drops[start - first : start - first + pace[index]], working_clock()
+                arrays = _results(job, some, plan.config["measure_memory"] and start == 0)
+                seconds = max(working_clock() - began, 1e-6)
+                Blocks(folder / job.folder).append(start, arrays)
+                reached[index] += len(some)
+                progress(len(some))
+                if not plan.config["chunk"]:
+                    affordable = int(len(some) * _SECONDS_PER_SAVE / seconds)
+                    pace[index] = max(_FIRST_DROPS, min(affordable, _GROWTH * pace[index]))
+
+    for _ in each_chunk(chunk, task.stop - origin, size):
+        pass
+
+
+def _results(job: Job, drops: Drops, measure_memory: bool) -> Arrays:
+    scenario, entry, device = job.scenario, job.entry, drops.gain.device
+    peak = np.full(len(drops), np.nan, np.float32)
+    if measure_memory:
+        one = drops[:1]
+        peak[0] = one.gain.nbytes + peak_bytes(
+            lambda: evaluate_solution(scenario, entry, one, assign_pilots(scenario, entry, one))
+        )
+    synchronize(device)
+    began = working_clock()
+    solution = assign_pilots(scenario, entry, drops)
+    synchronize(device)
+    seconds = working_clock() - began
+    result = evaluate_solution(scenario, entry, drops, solution)
+
+    stored = {"index": drops.index} | {n: getattr(result, n) for n in ("sinr", "throughput", "power")}
+    if solution is not None:
+        names = ("objective", "bound", "proved", "fell_back", "pilot_power")
+        stored |= {name: getattr(solution, name) for name in names}
+        if entry.name != ORACLE:
+            stored["pilot"] = solution.labels.int()
+    arrays = {name: torch.as_tensor(v).cpu().numpy() for name, v in stored.items() if v is not None}
+    return arrays | {"seconds": np.full(len(drops), seconds / len(drops), np.float32), "peak_bytes": peak}

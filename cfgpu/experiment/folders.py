@@ -1,0 +1,126 @@
+"""A run's folder: who may write to it, and the record of what it holds."""
+
+import json
+import platform
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from importlib.metadata import version
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+
+import cfgpu
+from cfgpu.base.atomic import write_atomically
+from cfgpu.base.checks import InputError
+from cfgpu.experiment.blocks import FORMAT_VERSION
+from cfgpu.experiment.plan import IDENTITY_KEYS, Plan, digest, safe_name
+from cfgpu.experiment.run import MANIFEST, Run, load_run
+
+REPORT_FILES = ("summary.csv", "summary.md", "summary.tex", "best_pilots.csv", "figures", "tensorboard")
+
+
+def choose_folder(config: Mapping[str, Any], identity: Sequence[str], *, multirun: bool) -> Path:
+    """By default a folder is named after its settings, so the same command finds it again.
+
+    The jobs of a multirun each get their own, inside `out`.
+    """
+    out = None if config["out"] is None else Path(str(config["out"])).expanduser()
+    if out is not None and not multirun:
+        return out
+    named = [config[key] for key in (config if multirun else identity)]
+    return (out or Path("outputs")) / f"{safe_name(str(config['name']))}-{digest(named)[:8]}"
+
+
+@contextmanager
+def exclusive(folder: Path) -> Iterator[None]:
+    """Hold the folder. The system frees the lock when the process ends, however it ends."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"out={folder} is a file; give a folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / ".lock", timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(
+            f"another process is writing to {folder}; wait for it, or choose another out="
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def refuse_other_config(
+    folder: Path, stored: Mapping[str, Any], config: Mapping[str, Any], keys: Sequence[str]
+) -> None:
+    """Keys that an earlier release did not have cannot differ."""
+    changed = [key for key in keys if key in stored and stored[key] != config[key]]
+    if changed:
+        listed = ", ".join(f"{key}={stored[key]}" for key in changed)
+        raise InputError(f"{folder} holds a different run, with {listed}; choose another out=")
+
+
+def write_config(folder: Path, config: Mapping[str, Any]) -> None:
+    record = {**config, "versions": versions()}
+    write_atomically(folder / "config.yaml", yaml.safe_dump(record, sort_keys=False))
+
+
+def versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("torch", "numpy", "numba", "highspy")}
+    return {"cfgpu": cfgpu.__version__, "python": platform.python_version(), **libraries}
+
+
+def record_plan(folder: Path, plan: Plan) -> None:
+    """Make the folder this plan's, losing nothing that an earlier sweep left in it."""
+    if (folder / MANIFEST).exists():
+        earlier = load_run(folder)
+        refuse_other_config(folder, earlier.config, plan.config, IDENTITY_KEYS)
+        _set_aside_report(earlier, plan)
+    elif not (folder / "results").is_dir():
+        for name in (*REPORT_FILES, "config.yaml"):
+            if (folder / name).exists():
+                raise InputError(f"{folder} holds a {name} that is no sweep's; choose another out=")
+    cells = [
+        {
+            "method": job.entry.label,
+            "name": job.entry.name,
+            "options": job.entry.options,
+            "needs": job.entry.needs,
+            "point": point,
+            "drops": job.scenario.drops,
+            "skipped": job.skipped,
+            "folder": job.folder,
+        }
+        for point, jobs in enumerate(plan.jobs)
+        for job in jobs
+    ]
+    manifest = {
+        "format_version": FORMAT_VERSION,
+        "versions": versions(),
+        "config": plan.config,
+        "axes": plan.axes,
+        "reference": plan.reference,
+        "points": [scenario.settings for scenario in plan.scenarios],
+        "cells": cells,
+    }
+    write_atomically(folder / MANIFEST, json.dumps(manifest, indent=1))
+    write_config(folder, plan.config)
+
+
+def _set_aside_report(earlier: Run, plan: Plan) -> None:
+    """A report that the new one will not cover moves to earlier/N, which opens as a run too."""
+    folder = earlier.folder
+    covered = {folder / job.folder: job.scenario.drops for jobs in plan.jobs for job in jobs}
+    if any(cell.drops > covered.get(cell.folder, 0) for cell in earlier.cells):
+        target = next(p for n in count(1) if not (p := folder / "earlier" / str(n)).exists())
+        manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
+        for cell in manifest["cells"]:
+            cell["folder"] = f"../../{cell['folder']}"
+        write_atomically(target / MANIFEST, json.dumps(manifest, indent=1))
+        for name in (*REPORT_FILES, "config.yaml"):
+            if (folder / name).exists():
+                shutil.move(folder / name, target / name)

@@ -1,0 +1,152 @@
+"""A sweep's configuration, checked and laid out as one job for each scenario and method."""
+
+import hashlib
+import json
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from cfgpu.base.backend import BACKENDS
+from cfgpu.base.checks import InputError, NotApplicableError, flag, number, one_of, whole_number
+from cfgpu.base.memory import require_memory
+from cfgpu.base.plugins import is_import_path, source_digest
+from cfgpu.base.system import System
+from cfgpu.base.tensors import valid_dtype
+from cfgpu.experiment.entries import Entry, parse_entries
+from cfgpu.experiment.scenario import SCENARIO_KEYS, Scenario, axes_of, points_of, scenario_at
+from cfgpu.experiment.source import READER_KEYS, read_site, site_digest, system_of
+from cfgpu.methods.registry import METHODS, ORACLE
+from cfgpu.methods.solving import check_method, solve
+from cfgpu.network.drops import Drops, altered
+
+# Raise it when a correction changes what the model gives, so that stored results are not reused.
+MODEL_VERSION = 1
+# A run's folder belongs to one value of each of these.
+IDENTITY_KEYS = (*SCENARIO_KEYS, "input", *READER_KEYS)
+_REPORT_BYTES_PER_USER = 16
+_TRIAL_USERS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """One method on one scenario.
+
+    Attributes:
+        folder: of its blocks, within the run. It is named after all that the results depend on.
+        skipped: why the method does not apply, or "".
+    """
+
+    scenario: Scenario
+    entry: Entry
+    folder: str
+    skipped: str
+
+
+class Plan:
+    """Building one refuses all bad input that can be found without doing the work."""
+
+    def __init__(self, config: Mapping[str, Any], *, quiet: bool = False) -> None:
+        self.config = dict(config)
+        self.entries, self.axes = parse_entries(config["methods"]), axes_of(config)
+        self.dtype = valid_dtype(config["dtype"])
+        self._check_options()
+        points = points_of(config)
+        site = read_site(config, system_of(points[0]), quiet=quiet)
+        self.scenarios = [scenario_at(point, config, site) for point in points]
+        for scenario in self.scenarios:
+            self._check_memory(scenario)
+            scenario.check()
+        self._few_users = _first_users(self.scenarios[0].draw(0, 1, "cpu", self.dtype))
+        self._site_digest = site_digest(config)
+        self.jobs = [[self._job(point, entry) for entry in self.entries] for point in self.scenarios]
+        if all(job.skipped for jobs in self.jobs for job in jobs):
+            raise InputError(self.jobs[0][0].skipped)
+
+    @property
+    def reference(self) -> str:
+        """The label against which gains are given: by default `random`, or else the first."""
+        labels = [entry.label for entry in self.entries]
+        if self.config["reference"] is not None:
+            return one_of("reference", self.config["reference"], labels)
+        return "random" if "random" in labels else labels[0]
+
+    @property
+    def recompute(self) -> list[Entry]:
+        names = self.config["recompute"] or []
+        known = dict.fromkeys(word for entry in self.entries for word in (entry.label, entry.name))
+        names = [one_of("method to recompute", n, known) for n in (names if isinstance(names, list) else [names])]
+        return [entry for entry in self.entries if entry.label in names or entry.name in names]
+
+    def _check_options(self) -> None:
+        config = self.config
+        one_of("backend", config["backend"], BACKENDS)
+        number("target_mbps", config["target_mbps"], least=0)
+        for key in ("chunk", "threads"):
+            if config[key] is not None:
+                whole_number(key, config[key])
+        for key in ("skip_inapplicable", "measure_memory", "figures"):
+            flag(key, config[key])
+        _ = self.reference, self.recompute
+
+    def _check_memory(self, scenario: Scenario) -> None:
+        aps, users, cpu = scenario.settings["aps"], scenario.settings["users"], torch.device("cpu")
+        one_drop = 6 * users * (aps + users) * self.dtype.itemsize
+        require_memory(one_drop, cpu, f"one drop of aps={aps}, users={users}", "use fewer of them")
+        results = scenario.drops * (users * _REPORT_BYTES_PER_USER + 32 * len(self.entries))
+        what = f"the report on drops={scenario.drops} of users={users}"
+        require_memory(results, cpu, what, "use fewer drops")
+
+    def _job(self, scenario: Scenario, entry: Entry) -> Job:
+        settings, skipped = scenario.settings, ""
+        if entry.up_to_users is not None and settings["users"] > entry.up_to_users:
+            skipped = f"not run above {entry.up_to_users} users"
+        elif entry.name != ORACLE:
+            try:
+                self._check_method(scenario, entry)
+            except NotApplicableError as error:
+                if not self.config["skip_inapplicable"]:
+                    raise
+                skipped = str(error)
+        layout = settings["layout"]
+        key = {
+            "model": MODEL_VERSION,
+            "scenario": settings,
+            "layout": source_digest(layout) if is_import_path(layout) else None,
+            "input": [self._site_digest, [self.config[name] for name in READER_KEYS]],
+            "dtype": str(self.dtype),
+            "method": entry.fingerprint(settings["power"]),
+        }
+        return Job(scenario, entry, f"results/{safe_name(entry.name)}-{digest(key)}", skipped)
+
+    def _check_method(self, scenario: Scenario, entry: Entry) -> None:
+        settings = scenario.settings
+        check_method(entry.name, settings["users"], settings["pilots"], settings["power"], entry.options)
+        ours = entry.name in METHODS and entry.needs
+        if ours and not any(isinstance(value, list) for value in entry.options.values()):
+            # A trial on a few users finds bad option values and missing positions.
+            small = replace(scenario.system, pilots=2, coherence_samples=System.coherence_samples)
+            solve(entry.name, self._few_users, small, **scenario.method_options, **entry.options)
+
+
+def digest(value: Any) -> str:
+    """A short hash of plain data, in which 1000 and 1000.0 are the same."""
+    plain = json.loads(json.dumps(value), parse_float=lambda text: _whole_if_it_is(float(text)))
+    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def safe_name(text: str) -> str:
+    """Text as the name of a file, on any system."""
+    return re.sub(r"[^\w=,+-]+", "_", text)[:100]
+
+
+def _whole_if_it_is(value: float) -> float:
+    return int(value) if value.is_integer() else value
+
+
+def _first_users(drops: Drops) -> Drops:
+    positions = drops.user_positions
+    few = None if positions is None else positions[:, :_TRIAL_USERS]
+    return altered(drops, gain=drops.gain[..., :_TRIAL_USERS], user_positions=few, noise_w=None)

@@ -1,0 +1,101 @@
+"""A stored run, as users and reports read it. Nothing here simulates."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cfgpu.base.checks import InputError, one_of
+from cfgpu.experiment.blocks import FORMAT_VERSION, Arrays, Blocks
+
+MANIFEST = "run.json"
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """One method at one point of the sweep.
+
+    Attributes:
+        method: its label.
+        name, options: what was run.
+        point: the number of its scenario, and `settings` every value of that scenario.
+        drops: how many were asked for. An unfinished run holds fewer.
+        skipped: why the method does not apply here, or "".
+    """
+
+    method: str
+    name: str
+    options: dict[str, Any]
+    needs: str
+    point: int
+    settings: dict[str, Any]
+    drops: int
+    skipped: str
+    folder: Path
+
+    def read(self, names: Sequence[str] | None = None) -> Arrays:
+        """The stored arrays, or those named, with drops on the first axis."""
+        return {} if self.skipped else Blocks(self.folder).read(self.drops, names)
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A sweep's folder.
+
+    Attributes:
+        config, versions: as they were when it last ran.
+        axes: the swept settings and their values.
+        reference: the method against which gains are given.
+    """
+
+    folder: Path
+    config: dict[str, Any]
+    versions: dict[str, str]
+    axes: dict[str, list[Any]]
+    reference: str
+    cells: list[Cell]
+
+    @property
+    def methods(self) -> list[str]:
+        return list(dict.fromkeys(cell.method for cell in self.cells))
+
+    def results(self, method: str, **settings: Any) -> Arrays:
+        """One method's arrays at one point, as in `run.results("repulsive", aps=200)`.
+
+        They include `throughput` in bit/s, `sinr`, `power` and `pilot`, each (D, K), and `index`.
+        """
+        one_of("method", method, self.methods)
+        for key in settings:
+            one_of("setting", key, self.cells[0].settings)
+        found = [
+            cell
+            for cell in self.cells
+            if cell.method == method and all(cell.settings[k] == v for k, v in settings.items())
+        ]
+        if len(found) != 1:
+            raise InputError(f"{len(found)} points match; give one value of each of {self.axes}")
+        if found[0].skipped:
+            raise InputError(f"{method} has no results here: {found[0].skipped}")
+        return found[0].read()
+
+
+def load_run(path: str | Path) -> Run:
+    """Open the folder of a sweep, finished or not."""
+    folder = Path(path).expanduser()
+    try:
+        manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
+        if (version := manifest["format_version"]) != FORMAT_VERSION:
+            raise InputError(f"{folder} has format {version}, from a later cfgpu; upgrade cfgpu")
+        cells = [
+            Cell(**cell | {"settings": manifest["points"][cell["point"]], "folder": folder / cell["folder"]})
+            for cell in manifest["cells"]
+        ]
+        about = {key: manifest[key] for key in ("config", "versions", "axes", "reference")}
+        return Run(folder, cells=cells, **about)
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{folder} has no {MANIFEST}; give the folder that a sweep wrote") from None
+    except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError, IndexError):
+        raise InputError(
+            f"{folder / MANIFEST} is damaged; delete it and run the sweep again, which keeps the results"
+        ) from None

@@ -1,0 +1,90 @@
+"""Run a sweep: check it, compute what is missing, and report."""
+
+import logging
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+from tqdm.contrib.logging import logging_redirect_tqdm
+
+from cfgpu.base.atomic import atomic_file
+from cfgpu.base.checks import InputError
+from cfgpu.base.tensors import valid_device
+from cfgpu.experiment.blocks import FORMAT_VERSION, Blocks
+from cfgpu.experiment.computing import Task, compute, missing_tasks
+from cfgpu.experiment.folders import choose_folder, exclusive, record_plan
+from cfgpu.experiment.plan import IDENTITY_KEYS, Plan
+from cfgpu.experiment.reporting.report import MAP_FILE, report
+from cfgpu.experiment.run import load_run
+from cfgpu.experiment.workers import check_engine, compute_on_workers
+
+_log = logging.getLogger(__name__)
+
+
+def sweep(config: Mapping[str, Any], *, multirun: bool = False) -> Path:
+    """Run the sweep that `conf/sweep.yaml` describes, and return its folder."""
+    inline = config["engine"]["cluster"] is None
+    if inline:
+        valid_device(config["device"])
+    else:
+        check_engine(config["engine"], config["device"])
+    plan, folder = Plan(config), choose_folder(config, IDENTITY_KEYS, multirun=multirun)
+    _note_repeated_networks(plan)
+    with exclusive(folder):
+        record_plan(folder, plan)
+        jobs = {job.folder: job for jobs in plan.jobs for job in jobs if not job.skipped}
+        for name, job in jobs.items():
+            if job.entry in plan.recompute:
+                shutil.rmtree(folder / name, ignore_errors=True)
+            Blocks(folder / name).tidy()
+        tasks = missing_tasks(plan, folder)
+        _check_disk(plan, folder, tasks)
+        total, lacking = sum(job.scenario.drops for job in jobs.values()), sum(t.size for t in tasks)
+        if lacking < total:
+            _log.info("Reusing %s of %s results in %s.", f"{total - lacking:,}", f"{total:,}", folder)
+        bar = tqdm(total=total, initial=total - lacking, desc=str(config["name"]), unit=" drops")
+        with bar, logging_redirect_tqdm([logging.getLogger("cfgpu")]):
+            if inline:
+                compute(plan, folder, tasks, bar.update)
+            else:
+                compute_on_workers(plan, folder, bar.update)
+        _store_positions(plan, folder)
+        report(load_run(folder), figures=config["figures"])
+    return folder
+
+
+def _note_repeated_networks(plan: Plan) -> None:
+    for scenario in plan.scenarios:
+        site = scenario.site
+        if site is not None and scenario.settings["users"] < site.users:
+            _log.info("Each drop draws its users from the input's %d.", site.users)
+            return
+        if site is not None and scenario.drops > len(site):
+            _log.warning(
+                "The drops repeat the input's %d setup(s), so the intervals show only the "
+                "methods' own randomness on this site.",
+                len(site),
+            )
+            return
+
+
+def _check_disk(plan: Plan, folder: Path, tasks: list[Task]) -> None:
+    per_user = 3 * plan.dtype.itemsize + 4
+    needed = sum(t.size * (per_user * plan.scenarios[t.point].settings["users"] + 32) for t in tasks)
+    if needed > (free := shutil.disk_usage(folder).free):
+        raise InputError(
+            f"the results need about {needed / 1e9:,.2f} GB and the disk of {folder} has "
+            f"{free / 1e9:,.2f} GB free; make room, use fewer drops or choose another out="
+        )
+
+
+def _store_positions(plan: Plan, folder: Path) -> None:
+    """Keep the first drop's geometry, so that its map can be redrawn without simulating."""
+    drop = plan.scenarios[0].draw(0, 1, "cpu", plan.dtype)
+    placed = {"ap_positions": drop.ap_positions, "user_positions": drop.user_positions}
+    arrays = {name: points[0].numpy() for name, points in placed.items() if points is not None}
+    with atomic_file(folder / MAP_FILE) as file:
+        np.savez(file, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
