@@ -1,26 +1,25 @@
-"""A run's folder: who may write to it, and the record of what it holds."""
+"""A run's folder: where it is, and the record of what it holds."""
 
 import json
 import platform
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 import yaml
-from filelock import FileLock, Timeout
 
 import cfgpu
 from cfgpu.base.atomic import write_atomically
 from cfgpu.base.checks import InputError
+from cfgpu.base.names import digest, safe_name
 from cfgpu.experiment.blocks import FORMAT_VERSION
-from cfgpu.experiment.plan import IDENTITY_KEYS, Plan, digest, safe_name
+from cfgpu.experiment.plan import IDENTITY_KEYS, Plan
 from cfgpu.experiment.run import MANIFEST, Run, load_run
 
-REPORT_FILES = ("summary.csv", "summary.md", "summary.tex", "best_pilots.csv", "figures", "tensorboard")
+REPORT_FILES = ("summary.csv", "summary.md", "summary.tex", "best_pilots.csv", "gain_error_tolerance.csv", "scaling.csv", "figures", "tensorboard")
 
 
 def choose_folder(config: Mapping[str, Any], identity: Sequence[str], *, multirun: bool) -> Path:
@@ -33,25 +32,6 @@ def choose_folder(config: Mapping[str, Any], identity: Sequence[str], *, multiru
         return out
     named = [config[key] for key in (config if multirun else identity)]
     return (out or Path("outputs")) / f"{safe_name(str(config['name']))}-{digest(named)[:8]}"
-
-
-@contextmanager
-def exclusive(folder: Path) -> Iterator[None]:
-    """Hold the folder. The system frees the lock when the process ends, however it ends."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"out={folder} is a file; give a folder")
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / ".lock", timeout=0)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise InputError(
-            f"another process is writing to {folder}; wait for it, or choose another out="
-        ) from None
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 def refuse_other_config(

@@ -1,8 +1,5 @@
 """A sweep's configuration, checked and laid out as one job for each scenario and method."""
 
-import hashlib
-import json
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,6 +9,7 @@ import torch
 from cfgpu.base.backend import BACKENDS
 from cfgpu.base.checks import InputError, NotApplicableError, flag, number, one_of, whole_number
 from cfgpu.base.memory import require_memory
+from cfgpu.base.names import digest, safe_name
 from cfgpu.base.plugins import is_import_path, source_digest
 from cfgpu.base.system import System
 from cfgpu.base.tensors import valid_dtype
@@ -129,21 +127,6 @@ class Plan:
             # A trial on a few users finds bad option values and missing positions.
             small = replace(scenario.system, pilots=2, coherence_samples=System.coherence_samples)
             solve(entry.name, self._few_users, small, **scenario.method_options, **entry.options)
-
-
-def digest(value: Any) -> str:
-    """A short hash of plain data, in which 1000 and 1000.0 are the same."""
-    plain = json.loads(json.dumps(value), parse_float=lambda text: _whole_if_it_is(float(text)))
-    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()[:16]
-
-
-def safe_name(text: str) -> str:
-    """Text as the name of a file, on any system."""
-    return re.sub(r"[^\w=,+-]+", "_", text)[:100]
-
-
-def _whole_if_it_is(value: float) -> float:
-    return int(value) if value.is_integer() else value
 
 
 def _first_users(drops: Drops) -> Drops:

@@ -10,6 +10,7 @@ from cfgpu.base.checks import InputError, one_of
 from cfgpu.experiment.blocks import FORMAT_VERSION, Arrays, Blocks
 
 MANIFEST = "run.json"
+MAP_FILE = "first_drop.npz"
 
 
 @dataclass(frozen=True, eq=False)

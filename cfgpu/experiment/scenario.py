@@ -17,14 +17,14 @@ from cfgpu.link.serving import check_rule
 from cfgpu.network.drops import Drops, check_scenario
 from cfgpu.network.sampling import draw_from_site, sample_drops
 
-_SAMPLING_KEYS = ("aps", "users", "side_m", "propagation", "shadowing", "layout", "seed")
+SAMPLING_KEYS = ("aps", "users", "side_m", "propagation", "shadowing", "layout", "seed")
 _LINK_KEYS = ("serving", "receiver", "link", "fractional_exponent", "realisations", "seed")
 KNOWLEDGE_KEYS = ("position_error_m", "gain_error_db")
 _DENSITY_KEYS = ("aps_per_user", "users_per_km2")
 # Every key that can be an axis.
 SCENARIO_KEYS = tuple(
     dict.fromkeys(
-        (*_SAMPLING_KEYS, *SYSTEM_KEYS, "power", "pilot_power", *_LINK_KEYS, *KNOWLEDGE_KEYS, *_DENSITY_KEYS)
+        (*SAMPLING_KEYS, *SYSTEM_KEYS, "power", "pilot_power", *_LINK_KEYS, *KNOWLEDGE_KEYS, *_DENSITY_KEYS)
     )
 )
 _DEFAULT_DROPS = 2000
@@ -54,7 +54,7 @@ class Scenario:
 
     def draw(self, first: int, count: int, device: Any, dtype: Any) -> Drops:
         if self.site is None:
-            sampling = {key: self.settings[key] for key in _SAMPLING_KEYS}
+            sampling = {key: self.settings[key] for key in SAMPLING_KEYS}
             return sample_drops(count, first=first, device=device, dtype=dtype, **sampling)
         users, seed = self.settings["users"], self.settings["seed"]
         return draw_from_site(self.site, count, users, seed=seed, first=first).to(device, dtype)
@@ -80,7 +80,7 @@ class Scenario:
 
 def axes_of(config: Mapping[str, Any]) -> dict[str, list[Any]]:
     """The settings that were given as lists."""
-    axes = {key: config[key] for key in SCENARIO_KEYS if _is_axis(key, config[key])}
+    axes = {key: config[key] for key in SCENARIO_KEYS if _is_axis(key, config.get(key))}
     for key, values in axes.items():
         if not values or any(value in values[:i] for i, value in enumerate(values)):
             raise InputError(f"{key}={values} must list at least one value, and each once")
@@ -89,7 +89,7 @@ def axes_of(config: Mapping[str, Any]) -> dict[str, list[Any]]:
 
 def points_of(config: Mapping[str, Any]) -> list[dict[str, Any]]:
     """Every combination of the axes' values, the last axis fastest."""
-    axes, fixed = axes_of(config), {key: config[key] for key in SCENARIO_KEYS}
+    axes, fixed = axes_of(config), {key: config.get(key) for key in SCENARIO_KEYS}
     return [fixed | dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
 
@@ -104,11 +104,11 @@ def scenario_at(point: Mapping[str, Any], config: Mapping[str, Any], site: Drops
         settings["side_m"] = 1e3 * math.sqrt(users / positive("users_per_km2", point["users_per_km2"]))
     settings["aps"] = whole_number("aps", settings["aps"]) if site is None else site.aps
 
-    drops = config["drops"]
+    drops = config.get("drops")
     if drops is None:
         drops = len(site) if site is not None and users == site.users else _DEFAULT_DROPS
     drops = whole_number("drops", drops)
-    if config["user_budget"] is not None:
+    if config.get("user_budget") is not None:
         drops = min(drops, -(-whole_number("user_budget", config["user_budget"]) // users))
     return Scenario(settings, drops, site)
 

@@ -15,10 +15,11 @@ from cfgpu.base.checks import InputError
 from cfgpu.base.tensors import valid_device
 from cfgpu.experiment.blocks import FORMAT_VERSION, Blocks
 from cfgpu.experiment.computing import Task, compute, missing_tasks
-from cfgpu.experiment.folders import choose_folder, exclusive, record_plan
+from cfgpu.experiment.folders import choose_folder, record_plan
 from cfgpu.experiment.plan import IDENTITY_KEYS, Plan
-from cfgpu.experiment.reporting.report import MAP_FILE, report
-from cfgpu.experiment.run import load_run
+from cfgpu.experiment.locking import exclusive
+from cfgpu.experiment.reporting.report import report
+from cfgpu.experiment.run import MAP_FILE, load_run
 from cfgpu.experiment.workers import check_engine, compute_on_workers
 
 _log = logging.getLogger(__name__)

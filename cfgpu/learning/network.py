@@ -14,7 +14,7 @@ from cfgpu.learning.features import PAIR_FEATURES, USER_FEATURES, Features, feat
 from cfgpu.network.drops import Drops, check_scenario
 
 TRAINING_POWERS = ("max_min", "full")
-_OFFSET_SCALE = 0.02
+_OUTPUT_LIMIT, _RISE_SCALE, _OFFSET_SCALE = 8.0, 0.01, 0.001
 
 
 class RepulsionNetwork(nn.Module):
@@ -66,8 +66,9 @@ class RepulsionNetwork(nn.Module):
         hidden = self.pair(pair).add_(self.as_victim(user)[:, :, None])
         hidden = hidden.add_(self.as_source(user)[:, None]).relu_()
         outputs: Tensor = self.head(self.hidden(hidden).relu_()).to(inputs.loss.dtype)
-        factor, weight, offset = outputs.unbind(-1)
-        loss = inputs.loss * (3 * (factor / 3).tanh()).exp() + weight * inputs.rise
-        loss = loss + _OFFSET_SCALE * offset
+        # Under max-min power users' weights span decades, so the corrections are exponential too.
+        factor, weight, offset = (_OUTPUT_LIMIT * (outputs / _OUTPUT_LIMIT).tanh()).unbind(-1)
+        loss = inputs.loss * factor.exp() + _RISE_SCALE * weight.sinh() * inputs.rise
+        loss = loss + _OFFSET_SCALE * offset.sinh()
         others = 1 - torch.eye(loss.shape[1], dtype=loss.dtype, device=loss.device)
         return -(loss + loss.mT) * others

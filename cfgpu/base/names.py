@@ -1,0 +1,21 @@
+"""Names for files and folders."""
+
+import hashlib
+import json
+import re
+from typing import Any
+
+
+def digest(value: Any) -> str:
+    """A short hash of plain data, in which 1000 and 1000.0 are the same."""
+    plain = json.loads(json.dumps(value), parse_float=lambda text: _whole_if_it_is(float(text)))
+    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def safe_name(text: str) -> str:
+    """Text as the name of a file, on any system."""
+    return re.sub(r"[^\w=,+-]+", "_", text)[:100]
+
+
+def _whole_if_it_is(value: float) -> float:
+    return int(value) if value.is_integer() else value

@@ -1,0 +1,101 @@
+"""Compose a command's configuration with Hydra, turning its errors into one helpful line."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, cast
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from cfgpu.base.checks import InputError, one_of
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries the folder inside the package; a checkout has it at the top.
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+_GROUPS = {"sweep": ("experiment", "engine")}
+_FLAGS_WITH_OWN_FILES = ("--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn")
+
+
+def run_with_config(
+    command: str, arguments: list[str], job: Callable[[dict[str, Any], bool], None]
+) -> None:
+    """Call `job(config, multirun)` once, or once for each job of a `--multirun`."""
+    known = default_config(command)
+
+    @hydra.main(version_base="1.3", config_path=str(CONF), config_name=command)
+    def task(composed: DictConfig) -> None:
+        config = _plain(composed)
+        for key in config:
+            one_of("key", key, known)
+        for key in known.keys() - config.keys():
+            raise InputError(f"{key} cannot be removed; give it a value, or leave its default")
+        job(config, HydraConfig.get().mode == RunMode.MULTIRUN)
+
+    try:
+        arguments = _checked(command, arguments, known)
+        with _as_command_line(command, arguments):
+            task()
+    except (HydraException, OmegaConfBaseException) as error:
+        reason = " ".join(str(error).split("\n\n")[0].split("See http")[0].split())
+        raise InputError(f"cannot read the settings: {reason}") from None
+
+
+def default_config(command: str, overrides: list[str] | None = None) -> dict[str, Any]:
+    with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+        return _plain(hydra.compose(command, overrides))
+
+
+def _plain(config: DictConfig) -> dict[str, Any]:
+    return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+
+
+def _checked(command: str, arguments: list[str], known: dict[str, Any]) -> list[str]:
+    """Refuse unknown keys and presets with their choices, which Hydra would not list."""
+    groups, own_files = _GROUPS.get(command, ()), any(w.startswith(_FLAGS_WITH_OWN_FILES) for w in arguments)
+    checked = []
+    for word in arguments:
+        key, equals, value = word.partition("=")
+        if not word.startswith(("-", "+", "~", "hydra")) and equals:
+            one_of("key", key.split(".")[0], dict.fromkeys([*groups, *known]))
+            if key in ("input", "out", "run", "export") and not _is_plain_text(word):
+                word = f"{key}='{value}'"  # a path with brackets, blanks or accents
+            for name in value.split(",") if key in groups and not own_files else []:
+                one_of(key, name, sorted(path.stem for path in (CONF / key).glob("*.yaml")))
+        elif not word.startswith(("-", "+", "~", "hydra")) and not any(w.startswith("-") for w in arguments):
+            raise InputError(f"{word} is not a setting; write key=value, with no blanks inside a list")
+        checked.append(word)
+    return checked
+
+
+def _is_plain_text(word: str) -> bool:
+    try:
+        OverridesParser.create().parse_override(word)
+    except HydraException:
+        return False
+    return True
+
+
+@contextmanager
+def _as_command_line(command: str, arguments: list[str]) -> Iterator[None]:
+    """Hydra reads sys.argv, and prints tracebacks itself unless told to raise."""
+    argv, setting = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
+    # Its parser wants the overrides together, so flags without a value go first.
+    flags = [word for word in arguments if word in ("-m", "--multirun")]
+    sys.argv = [f"cfgpu {command}", *flags, *(word for word in arguments if word not in flags)]
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    try:
+        yield
+    finally:
+        sys.argv = argv
+        if setting is None:
+            del os.environ["HYDRA_FULL_ERROR"]
+        else:
+            os.environ["HYDRA_FULL_ERROR"] = setting

@@ -1,0 +1,78 @@
+"""The `cfgpu` command, which the scripts call too."""
+
+import errno
+import logging
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import cfgpu
+from cfgpu.base.checks import InputError, one_of
+
+
+class Command(NamedTuple):
+    module: str  # imported only when the command runs, since torch takes seconds
+    function: str
+    summary: str
+
+
+COMMANDS = {
+    "sweep": Command("sweep", "sweep", "compare methods over many drops"),
+    "plot": Command("redraw", "redraw", "redraw a saved run without simulating"),
+    "assign": Command("site_plan", "assign_site", "assign pilots from your own gains"),
+    "train": Command("training_run", "train", "train the repulsion network"),
+    "benchmark": Command("benchmark.run", "benchmark", "time each stage on this machine"),
+}
+_BAD_INPUT, _INTERRUPTED = 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run `cfgpu COMMAND key=value ...`, and return the exit status."""
+    command, *rest = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if command in ("-h", "--help"):
+        listed = "".join(f"\n  {name:<10} {entry.summary}" for name, entry in COMMANDS.items())
+        print(f"usage: cfgpu COMMAND [key=value ...]\n{listed}\n\nFor the keys: cfgpu COMMAND --help")
+        return 0
+    if command == "--version":
+        print(cfgpu.__version__)
+        return 0
+    logger, handler = logging.getLogger("cfgpu"), logging.StreamHandler()
+    logger.handlers, logger.propagate = [handler], False
+    logger.setLevel(logging.INFO)
+    try:
+        _run(one_of("command", command, COMMANDS), rest)
+    except KeyboardInterrupt:
+        print("\nInterrupted. What was finished is saved; the same command resumes.", file=sys.stderr)
+        return _INTERRUPTED
+    except (InputError, OSError, MemoryError) as error:
+        print(f"error: {' '.join(_explain(error).split())}", file=sys.stderr)
+        return _BAD_INPUT
+    return 0
+
+
+def _run(command: str, arguments: list[str]) -> None:
+    from cfgpu.cli.configuration import run_with_config
+
+    # Users' own methods are found in the folder that they run from.
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    if command == "plot":  # a bare folder means run=FOLDER
+        arguments = [w if "=" in w or w.startswith("-") else f"run='{w}'" for w in arguments]
+
+    def job(config: dict[str, Any], multirun: bool) -> None:
+        module, function, _ = COMMANDS[command]
+        getattr(import_module(f"cfgpu.experiment.{module}"), function)(config, multirun=multirun)
+
+    run_with_config(command, arguments, job)
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "out of memory; lower chunk=, aps= or users="
+    if isinstance(error, OSError):
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        fix = "make room, and the same command resumes" if full else "check the path and its rights"
+        return f"{error}; {fix}"
+    return str(error)

@@ -1,0 +1,1 @@
+"""What a stored run is turned into: statistics, tables, figures and TensorBoard events."""

@@ -1,0 +1,49 @@
+"""TensorBoard events.
+
+They are built in memory and written whole, so that a full disk is an ordinary error. TensorBoard
+draws one line for each folder, so each method has its own and all share the tags.
+"""
+
+import io
+import struct
+import time
+from pathlib import Path
+
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.text.summary_v2 import text_pb
+from tensorboard.summary.writer.record_writer import RecordWriter
+
+from cfgpu.base.atomic import write_atomically
+
+
+class Events:
+    """Events waiting to be written to one folder."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._waiting: list[Event] = []
+
+    def scalar(self, tag: str, value: float, step: int) -> None:
+        self._add(Summary(value=[Summary.Value(tag=tag, simple_value=value)]), step)
+
+    def text(self, tag: str, markdown: str) -> None:
+        self._add(text_pb(tag, markdown), 0)
+
+    def image(self, tag: str, png: bytes, step: int = 0) -> None:
+        width, height = struct.unpack(">II", png[16:24])
+        image = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=png)
+        self._add(Summary(value=[Summary.Value(tag=tag, image=image)]), step)
+
+    def write(self) -> None:
+        """Add a file with the waiting events. TensorBoard reads files in the order of their names."""
+        data = io.BytesIO()
+        records = RecordWriter(data)
+        for event in [Event(wall_time=time.time(), file_version="brain.Event:2"), *self._waiting]:
+            records.write(event.SerializeToString())
+        seconds, rest = divmod(time.time_ns(), 10**9)
+        write_atomically(self.folder / f"events.out.tfevents.{seconds}.{rest:09}", data.getvalue())
+        self._waiting = []
+
+    def _add(self, summary: Summary, step: int) -> None:
+        self._waiting.append(Event(wall_time=time.time(), step=step, summary=summary))

@@ -1,0 +1,86 @@
+"""What a sweep along some axes answers: the best τ, where a lead is lost, how costs grow."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cfgpu.experiment.best import best_of
+from cfgpu.experiment.reporting.grouping import curves, numeric_axes, panels
+from cfgpu.experiment.reporting.summary import Row
+from cfgpu.experiment.run import Run
+
+Finding = dict[str, Any]
+
+
+def findings(run: Run, rows: list[Row]) -> dict[str, list[Finding]]:
+    """Tables by name, with one row for each method and each value of the other axes."""
+    rules: dict[str, tuple[str, Callable[[list[Row]], Finding | None]]] = {
+        "best_pilots": ("pilots", _best_pilots),
+        "gain_error_tolerance": ("gain_error_db", _lead_lost),
+        "scaling": ("users", _exponents),
+    }
+    tables: dict[str, list[Finding]] = {}
+    for name, (axis, rule) in rules.items():
+        for title, group in panels(run, rows, [axis]).items() if axis in numeric_axes(run) else []:
+            for method, curve in curves(group, axis).items():
+                if (found := rule(curve)) is not None:
+                    where = {"setting": title} if title else {}
+                    tables.setdefault(name, []).append(where | {"method": method} | found)
+    return tables
+
+
+def _best_pilots(curve: list[Row]) -> Finding:
+    likely, mean = (
+        best_of({row.cell.settings["pilots"]: row.estimates[name] for row in curve})
+        for name in ("likely95", "mean")
+    )
+    return {
+        "best_pilots": likely.pilots,
+        "pilots_low": likely.low,
+        "pilots_high": likely.high,
+        "likely95_mbps": likely.throughput[likely.pilots],
+        "best_pilots_for_mean": mean.pilots,
+    }
+
+
+def _lead_lost(curve: list[Row]) -> Finding | None:
+    """The gain error at which the 95%-likely gain over the reference first falls to zero."""
+    if curve[0].cell.needs not in ("gains", "both") or any("likely95_gain" not in row.estimates for row in curve):
+        return None
+    errors = [row.cell.settings["gain_error_db"] for row in curve]
+    gains = [row.estimates["likely95_gain"] for row in curve]
+
+    def crossing(values: list[float]) -> float:
+        lost = next((i for i, value in enumerate(values) if not value > 0), None)
+        if not lost:
+            return math.inf if lost is None else float(errors[0])
+        return float(np.interp(0, [values[lost], values[lost - 1]], [errors[lost], errors[lost - 1]]))
+
+    return {
+        "lead_mbps": gains[0].value,
+        "lost_at_db": crossing([gain.value for gain in gains]),
+        "lost_low": crossing([gain.interval[0] for gain in gains]),
+        "lost_high": crossing([gain.interval[1] for gain in gains]),
+    }
+
+
+def _exponents(curve: list[Row]) -> Finding | None:
+    """Slopes of log cost against log K, over the larger half of the sizes."""
+    if len(curve) < 2 or math.isnan(curve[0].value("peak_mb")) or curve[0].cell.name == "oracle":
+        return None
+    upper = curve[min(len(curve) // 2, len(curve) - 2) :]
+    users, last = [row.cell.settings["users"] for row in upper], curve[-1]
+
+    def slope(name: str) -> float:
+        return float(np.polyfit(np.log(users), np.log([row.value(name) for row in upper]), 1)[0])
+
+    return {
+        "fitted_on_users": f"{users[0]} to {users[-1]}",
+        "time_exponent": slope("ms_per_drop"),
+        "memory_exponent": slope("peak_mb"),
+        "last_ms_per_drop": last.value("ms_per_drop"),
+        "last_peak_mb": last.value("peak_mb"),
+        "last_mean_mbps": last.value("mean"),
+    }

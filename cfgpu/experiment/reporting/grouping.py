@@ -1,0 +1,53 @@
+"""Arrange rows along a run's axes."""
+
+from collections.abc import Collection
+
+from cfgpu.experiment.reporting.summary import Row, as_text
+from cfgpu.experiment.run import Run
+
+AXIS_LABELS = {
+    "aps": "APs, $M$",
+    "users": "Users, $K$",
+    "pilots": r"Pilots, $\tau$",
+    "antennas": "Antennas per AP, $N$",
+    "side_m": "Side of the area (m)",
+    "coherence_samples": "Coherence block (samples)",
+    "bandwidth_hz": "Bandwidth (Hz)",
+    "noise_figure_db": "Noise figure (dB)",
+    "pilot_power_w": "Pilot power (W)",
+    "data_power_w": "Data power (W)",
+    "ap_power_w": "AP power (W)",
+    "position_error_m": "Position error (m)",
+    "gain_error_db": "Gain error (dB)",
+    "users_per_km2": "Users per km²",
+    "serving": "Serving APs per user",
+}
+
+
+def numeric_axes(run: Run) -> list[str]:
+    """The axes that can be a chart's x, the longest first."""
+    numeric = [
+        name
+        for name, values in run.axes.items()
+        if len(values) > 1 and all(isinstance(value, int | float) for value in values)
+    ]
+    return sorted(numeric, key=lambda name: -len(run.axes[name]))
+
+
+def panels(run: Run, rows: list[Row], apart_from: Collection[str] = ()) -> dict[str, list[Row]]:
+    """Rows by their values on the other axes, under titles like "aps=100, power=full"."""
+    others = [name for name, values in run.axes.items() if name not in apart_from and len(values) > 1]
+    grouped: dict[str, list[Row]] = {}
+    for row in rows:
+        title = ", ".join(f"{name}={str(as_text(row.cell.settings[name]))[:60]}" for name in others)
+        grouped.setdefault(title, []).append(row)
+    return grouped
+
+
+def curves(rows: list[Row], axis: str) -> dict[str, list[Row]]:
+    """Each method's rows that ran, in rising order of the axis."""
+    grouped: dict[str, list[Row]] = {}
+    for row in rows:
+        if not row.cell.skipped:
+            grouped.setdefault(row.cell.method, []).append(row)
+    return {name: sorted(own, key=lambda row: row.cell.settings[axis]) for name, own in grouped.items()}

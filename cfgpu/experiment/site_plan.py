@@ -1,0 +1,124 @@
+"""Assign pilots on a user's own site, and write what each user gets."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cfgpu.assignment.chance import random
+from cfgpu.assignment.solution import Solution
+from cfgpu.base.atomic import write_atomically
+from cfgpu.base.checks import InputError, one_of, whole_number
+from cfgpu.base.memory import require_memory
+from cfgpu.base.names import digest, safe_name
+from cfgpu.base.tensors import valid_device, valid_dtype
+from cfgpu.experiment.computing import assign_pilots, evaluate_solution
+from cfgpu.experiment.entries import parse_entries
+from cfgpu.experiment.reporting.summary import MEGA
+from cfgpu.experiment.reporting.tables import Record, as_csv, as_table
+from cfgpu.experiment.scenario import SCENARIO_KEYS, Scenario
+from cfgpu.experiment.source import read_site, site_digest, system_of
+from cfgpu.link.evaluation import Result, evaluate
+from cfgpu.methods.registry import ORACLE
+from cfgpu.network.drops import Drops, altered
+from cfgpu.network.files.export import EXPORT_SUFFIXES, write_drops
+
+_ROWS_PRINTED = 40
+_FIRST_COLUMNS = b"setup,user,pilot,"
+
+
+@torch.no_grad()
+def assign_site(config: Mapping[str, Any], *, multirun: bool = False) -> Path:
+    """Do what `conf/assign.yaml` describes, and return the CSV file's path."""
+    if config["input"] is None:
+        raise InputError("say which file holds the gains: input=FILE")
+    (entry,) = parse_entries([config["method"]])
+    if entry.name == ORACLE:
+        raise InputError("the oracle assigns no pilots; choose a method, such as rate_search")
+    device, dtype = valid_device(config["device"]), valid_dtype(config["dtype"])
+    draws = whole_number("random_draws", config["random_draws"])
+    site = read_site(config, system_of(config))
+    assert site is not None
+    out, export = _destinations(config, multirun)
+    sizes = {"aps": site.aps, "users": site.users, "position_error_m": 0, "gain_error_db": 0}
+    scenario = Scenario({key: config.get(key) for key in SCENARIO_KEYS} | sizes, len(site), site)
+    scenario.check()
+    needed = 6 * site.users * (site.aps + site.users) * dtype.itemsize
+    require_memory(needed, device, f"a network of {site.users} users", "a sweep can draw fewer")
+
+    drops = site.to(device, dtype)
+    solution = assign_pilots(scenario, entry, drops)
+    assert solution is not None
+    result = evaluate_solution(scenario, entry, drops, solution)
+    baseline = _by_chance(scenario, drops, draws)
+    records = _records(drops, solution, result, baseline)
+    # The byte-order mark is how a spreadsheet knows that names are in UTF-8.
+    text = as_csv(records)
+    write_atomically(out, text.encode("ascii" if text.isascii() else "utf-8-sig"))
+    if export is not None:
+        write_drops(export, drops, pilots=solution.labels)
+
+    more = f"\n... and {len(records) - _ROWS_PRINTED} more" if len(records) > _ROWS_PRINTED else ""
+    mean, by_chance = (float(rate.mean()) / MEGA for rate in (result.throughput, baseline))
+    gain = f" ({mean / by_chance - 1:+.1%})" if by_chance else ""
+    print(f"\n{as_table(records[:_ROWS_PRINTED], 'simple')}{more}\n")
+    print(f"Mean {mean:.2f} Mbit/s with {entry.label}, {by_chance:.2f} with random pilots{gain}.")
+    print(f"Saved in {out}" + (f" and {export}" if export else ""))
+    return out
+
+
+def _by_chance(scenario: Scenario, drops: Drops, draws: int) -> Tensor:
+    """Each user's mean throughput over so many random assignments, at full pilot power."""
+    total = torch.zeros_like(drops.gain[:, 0])
+    for draw in range(draws):
+        renumbered = altered(drops, index=drops.index * draws + draw)
+        pilots = random(renumbered, scenario.system, seed=scenario.settings["seed"])
+        total += evaluate(drops, pilots, scenario.system, **scenario.link_options).throughput
+    return total / draws
+
+
+def _records(drops: Drops, solution: Solution, result: Result, baseline: Tensor) -> list[Record]:
+    columns = {
+        "pilot": solution.labels,
+        "power": result.power,
+        "pilot_power": solution.pilot_power,
+        "sinr": result.sinr,
+        "throughput_mbps": result.throughput / MEGA,
+        "random_mbps": baseline / MEGA,
+        "gain_mbps": (result.throughput - baseline) / MEGA,
+    }
+    values = {name: column.tolist() for name, column in columns.items() if column is not None}
+    users, aps = drops.user_names or range(drops.users), drops.ap_names or range(drops.aps)
+    strongest, ap = (column.tolist() for column in drops.gain.max(1))
+    return [
+        {"setup": setup, "user": users[k]}
+        | {name: column[d][k] for name, column in values.items()}
+        | {"strongest_ap": aps[ap[d][k]] if strongest[d][k] > 0 else ""}
+        for d, setup in enumerate(drops.index.tolist())
+        for k in range(drops.users)
+    ]
+
+
+def _destinations(config: Mapping[str, Any], multirun: bool) -> tuple[Path, Path | None]:
+    """Never an input, and never a table that this command did not write."""
+    source, tag = Path(config["input"]).expanduser(), digest([dict(config), site_digest(config)])[:8]
+    out = Path(config["out"] or "outputs").expanduser()
+    name = f"{safe_name(source.stem)}-pilots-{tag}.csv"
+    if out.is_dir() or not out.suffix:
+        out = out / (name if multirun or not config["out"] else "assignment.csv")
+    elif multirun:
+        out = out.with_stem(f"{out.stem}-{tag}")
+    if out.exists():
+        with out.open("rb") as file:
+            if _FIRST_COLUMNS not in file.read(len(_FIRST_COLUMNS) + 3):
+                raise InputError(f"out={out} exists and is not an assignment; choose another out=")
+    if config["export"] is None:
+        return out, None
+    export = Path(config["export"]).expanduser()
+    one_of("export file type", export.suffix.lower(), EXPORT_SUFFIXES)
+    export = export.with_stem(f"{export.stem}-{tag}") if multirun else export
+    if export.exists() and export.samefile(source):
+        raise InputError(f"export={export} is the input; choose another name")
+    return out, export

@@ -1,0 +1,110 @@
+"""A training run's folder: validation, checkpoints, TensorBoard and resuming."""
+
+import logging
+import math
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm import tqdm
+from tqdm.contrib.logging import logging_redirect_tqdm
+
+from cfgpu.base.checks import InputError, whole_number
+from cfgpu.base.tensors import valid_device
+from cfgpu.base.threads import use_threads
+from cfgpu.experiment.folders import choose_folder, refuse_other_config, write_config
+from cfgpu.experiment.locking import exclusive
+from cfgpu.experiment.reporting.board import settings_text
+from cfgpu.experiment.reporting.events import Events
+from cfgpu.experiment.scenario import SAMPLING_KEYS, Scenario, points_of, scenario_at
+from cfgpu.experiment.source import READER_KEYS, SYSTEM_KEYS, read_site, site_digest, system_of
+from cfgpu.experiment.validation import Validation
+from cfgpu.learning import checkpoint
+from cfgpu.learning.checkpoint import Checkpoint
+from cfgpu.learning.training import FIRST_TRAINING_DROP, Recipe, Trainer
+
+BEST, LAST = "best.safetensors", "last.safetensors"
+_RECIPE_KEYS = tuple(field.name for field in fields(Recipe))
+# A folder belongs to one value of each. `steps` may change, to train for longer.
+_IDENTITY_KEYS = tuple(
+    dict.fromkeys(
+        key
+        for key in (*_RECIPE_KEYS, *SAMPLING_KEYS, *SYSTEM_KEYS, "input", *READER_KEYS, "validation_drops")
+        if key != "steps"
+    )
+)
+_log = logging.getLogger(__name__)
+
+
+def train(config: Mapping[str, Any], *, multirun: bool = False) -> Path:
+    """Do what `conf/train.yaml` describes, and return the run's folder."""
+    recipe, device = Recipe(**{key: config[key] for key in _RECIPE_KEYS}), valid_device(config["device"])
+    every = whole_number("validate_every", config["validate_every"])
+    threads = None if config["threads"] is None else whole_number("threads", config["threads"])
+    trainer, scenarios = Trainer(recipe, device), _scenarios(config)
+    identity = {key: config[key] for key in _IDENTITY_KEYS} | {"input_digest": site_digest(config)}
+    folder = choose_folder(config, _IDENTITY_KEYS, multirun=multirun)
+    with use_threads(threads):
+        validation = Validation(scenarios, trainer, config["validation_drops"], device)
+        with exclusive(folder):
+            best = _resume(folder, trainer, identity)
+            write_config(folder, config)
+            events = Events(folder / "tensorboard" / "learned")
+            events.text("settings", settings_text(config))
+            bar = tqdm(total=recipe.steps, initial=trainer.done, desc=str(config["name"]), unit=" steps")
+            with bar, logging_redirect_tqdm([logging.getLogger("cfgpu")]):
+                while trainer.done < recipe.steps:
+                    _step(trainer, scenarios, device, events)
+                    bar.update()
+                    if trainer.done % every == 0 or trainer.done == recipe.steps:
+                        score = validation.run(events)
+                        record = identity | {"steps": recipe.steps, "step": trainer.done, "score": score}
+                        if score > best:
+                            best = score
+                            checkpoint.save(folder / BEST, Checkpoint(trainer.network, record, {}))
+                        state = trainer.optimizer_state()
+                        checkpoint.save(folder / LAST, Checkpoint(trainer.network, record, state))
+                        events.write()
+                        bar.set_postfix_str(f"best {best - 1:+.2%} over {validation.reference}")
+        trainer.network.load_state_dict(checkpoint.load(folder / BEST).network.state_dict())
+        print(f"\n{validation.table()}\n")
+    print(f"Saved in {folder}: {BEST}, {LAST}, tensorboard/, config.yaml")
+    print(f"Use it with: 'methods=[{{name:learned,options:{{checkpoint:{folder / BEST}}}}}]'")
+    return folder
+
+
+def _scenarios(config: Mapping[str, Any]) -> list[Scenario]:
+    """Every combination of the listed settings. A file takes the place of the random model."""
+    points = points_of(config)
+    site = read_site(config, system_of(points[0]))
+    if site is not None:
+        points = points_of({**config, "aps": None, "propagation": None, "shadowing": None, "layout": None})
+    return [scenario_at(point, {}, site) for point in points]
+
+
+def _step(trainer: Trainer, scenarios: list[Scenario], device: torch.device, events: Events) -> None:
+    """Scenarios take turns, in an order that is shuffled anew for each round."""
+    recipe, (turn, place) = trainer.recipe, divmod(trainer.done, len(scenarios))
+    scenario = scenarios[np.random.default_rng([recipe.seed, turn]).permutation(len(scenarios))[place]]
+    first = FIRST_TRAINING_DROP + trainer.done * recipe.batch
+    value = trainer.step(scenario.draw(first, recipe.batch, device, torch.float32), scenario.system)
+    events.scalar(f"training/{recipe.objective}_mbps, {recipe.power} power", value / 1e6, trainer.done)
+
+
+def _resume(folder: Path, trainer: Trainer, identity: Mapping[str, Any]) -> float:
+    """Continue from the last checkpoint, or else the best, and return the best score so far."""
+    stored = [checkpoint.load(folder / name) for name in (LAST, BEST) if (folder / name).exists()]
+    if (folder / "run.json").exists():
+        raise InputError(f"{folder} holds a sweep; choose another out=")
+    for found in stored:
+        refuse_other_config(folder, found.training, identity, list(identity))
+    if not stored:
+        return -math.inf
+    trainer.resume(stored[0])
+    _log.info("Resuming %s from step %d.", folder, trainer.done)
+    if not (folder / BEST).exists():
+        checkpoint.save(folder / BEST, Checkpoint(trainer.network, stored[0].training, {}))
+    return float(stored[-1].training["score"])

@@ -1,0 +1,139 @@
+"""Judge a network in training by its hard assignments, on fixed drops of their own."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from cfgpu.base.checks import whole_number
+from cfgpu.experiment.reporting.events import Events
+from cfgpu.experiment.reporting.figures import draw_cdfs
+from cfgpu.experiment.reporting.style import BAND, add_legend, panel_grid, paper_style, render, styles
+from cfgpu.experiment.reporting.summary import MEGA
+from cfgpu.experiment.reporting.tables import as_table
+from cfgpu.experiment.scenario import Scenario
+from cfgpu.learning.objectives import OBJECTIVES
+from cfgpu.learning.training import FIRST_VALIDATION_DROP, Trainer
+from cfgpu.link.evaluation import evaluate
+from cfgpu.methods.solving import assign
+from cfgpu.network.drops import Drops
+from cfgpu.network.geometry import pairwise_distance
+
+_PICTURED_DROPS, _DISTANCE_BINS, _PICTURE_DPI = 32, 25, 90
+
+
+@dataclass(frozen=True, eq=False)
+class _Case:
+    title: str
+    scenario: Scenario
+    drops: Drops
+    rivals: dict[str, Tensor]  # throughputs
+
+
+class Validation:
+    """The score is the mean, over scenarios, of the objective as a multiple of the reference's."""
+
+    def __init__(
+        self, scenarios: list[Scenario], trainer: Trainer, drops: int, device: torch.device
+    ) -> None:
+        self.trainer, self.objective = trainer, OBJECTIVES[trainer.recipe.objective]
+        count = -(-whole_number("validation_drops", drops) // len(scenarios))
+        settings = [scenario.settings for scenario in scenarios]
+        varied = [key for key in settings[0] if any(s[key] != settings[0][key] for s in settings)]
+        self.cases = [
+            self._case(
+                ", ".join(f"{key}={scenario.settings[key]}" for key in varied) or "all",
+                scenario,
+                scenario.draw(FIRST_VALIDATION_DROP, count, device, torch.float32),
+            )
+            for scenario in scenarios
+        ]
+        self.reference = next(iter(self.cases[0].rivals))
+
+    def run(self, events: Events) -> float:
+        """Log the throughputs and the pictures, and return the score."""
+        step, ratios = self.trainer.done, []
+        rivals = {name: Events(events.folder.with_name(name)) for name in self.cases[0].rivals}
+        for case in self.cases:
+            throughputs = self._throughputs(case)
+            for name, board in ({"learned": events} | rivals).items():
+                mean = float(throughputs[name].mean()) / MEGA
+                board.scalar(f"validation/mean_mbps, {case.title}", mean, step)
+            ours, theirs = (self._value(throughputs[name]) for name in ("learned", self.reference))
+            ratios.append(ours / theirs if theirs else 1.0)
+            if case is self.cases[0]:
+                self._log_pictures(case, throughputs, events)
+        score = float(np.mean(ratios))
+        events.scalar(f"validation/objective over {self.reference}", score, step)
+        for board in rivals.values():
+            board.write()
+        return score
+
+    def table(self) -> str:
+        recipe = self.trainer.recipe
+        records = [
+            {"scenario": case.title} | {n: self._value(t) for n, t in self._throughputs(case).items()}
+            for case in self.cases
+        ]
+        common = ", where every user has the common rate" if recipe.power == "max_min" else ""
+        return (
+            f"Validation, from one start: {recipe.objective} in Mbit/s per user under "
+            f"{recipe.power} power{common}\n\n{as_table(records, 'simple')}"
+        )
+
+    def _case(self, title: str, scenario: Scenario, drops: Drops) -> _Case:
+        system, power = scenario.system, self.trainer.recipe.power
+        repulsions = {"repulsive": "euclidean"} if drops.user_positions is not None else {}
+        pilots = {
+            name: assign("repulsive", drops, system, power=power, repulsion=repulsion)
+            for name, repulsion in (repulsions | {"pair_loss": "pair_loss"}).items()
+        }
+        rivals = {
+            name: evaluate(drops, labels, system, power=power).throughput
+            for name, labels in [*pilots.items(), ("oracle", "oracle")]
+        }
+        return _Case(title, scenario, drops, rivals)
+
+    def _throughputs(self, case: _Case) -> dict[str, Tensor]:
+        system, power = case.scenario.system, self.trainer.recipe.power
+        labels = self.trainer.assign(case.drops, system)
+        return {"learned": evaluate(case.drops, labels, system, power=power).throughput} | case.rivals
+
+    def _value(self, throughput: Tensor) -> float:
+        return float(self.objective(throughput).mean()) / MEGA
+
+    def _log_pictures(self, case: _Case, throughputs: dict[str, Tensor], events: Events) -> None:
+        with paper_style():
+            figure, (axes,) = panel_grid([case.title])
+            values = ((name, t.cpu().numpy() / MEGA) for name, t in throughputs.items())
+            draw_cdfs(axes, values, styles(throughputs))
+            add_legend(figure)
+            pictures = {"cdf": figure}
+            if case.drops.user_positions is not None and case.drops.users > 1:
+                pictures["repulsion_against_distance"] = self._against_distance(case)
+            for name, picture in pictures.items():
+                events.image(f"validation/{name}", render(picture, "png", _PICTURE_DPI), self.trainer.done)
+
+    @torch.no_grad()
+    def _against_distance(self, case: _Case) -> Figure:
+        """Adding a constant for each user changes no balanced assignment, so that is taken out."""
+        drops = case.drops[:_PICTURED_DROPS]
+        assert drops.user_positions is not None
+        scores = self.trainer.network(drops, case.scenario.system)
+        typical = scores.median(2, keepdim=True).values
+        one, other = np.triu_indices(drops.users, 1)
+        centred = scores - typical - typical.mT + typical.median(1, keepdim=True).values
+        apart = pairwise_distance(drops.user_positions, drops.wrap_m)
+        repulsion, distance = (t.cpu().numpy()[:, one, other].ravel() for t in (centred, apart))
+        bins = np.array_split(distance.argsort(), min(_DISTANCE_BINS, len(distance)))
+        x = [distance[part].mean() for part in bins]
+        low, middle, high = np.array([np.percentile(repulsion[part], [10, 50, 90]) for part in bins]).T
+        figure, (axes,) = panel_grid([case.title])
+        look = styles(["learned"])["learned"]
+        axes.plot(x, middle, **look | {"label": "median"})
+        axes.fill_between(x, low, high, color=look["color"], label="10 to 90% of pairs", **BAND)
+        axes.set(xlabel="Distance between the users (m)", ylabel="Learned repulsion, centred")
+        add_legend(figure)
+        return figure

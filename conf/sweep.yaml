@@ -1,0 +1,34 @@
+# The paper's main comparison. A list for any setting of the scenario is an axis of the sweep.
+defaults:
+  - _self_
+  - shared/network
+  - shared/system
+  - shared/link
+  - shared/input
+  - shared/hydra
+  - engine: inline
+  - experiment: null
+
+name: sweep
+methods: [random, greedy, repulsive, oracle]  # each a name, or {name, label, options}
+drops: null               # 2000, or the setups of the input
+seed: 0
+reference: null           # random, or else the first method
+target_mbps: 5.0
+out: null                 # outputs/<name>-<hash of the scenario>
+recompute: []
+figures: true
+
+position_error_m: 0.0
+gain_error_db: 0.0
+aps_per_user: null        # sets aps
+users_per_km2: null       # sets side_m
+user_budget: null         # caps drops × users at each point
+skip_inapplicable: false
+measure_memory: false
+
+device: cpu
+dtype: float32
+backend: auto             # torch runs on the CPU the code that a GPU runs
+chunk: null               # drops at a time; by default from the memory there is
+threads: null

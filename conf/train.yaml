@@ -1,0 +1,26 @@
+# Train the repulsion network. Steps take turns over every combination of the listed settings.
+defaults:
+  - shared/network
+  - shared/system
+  - shared/input
+  - shared/hydra
+  - _self_
+
+propagation: [three_slope, umi]
+layout: [uniform, hotspots]
+
+name: train
+power: max_min              # full
+objective: sum_rate         # log_rate, tail
+estimator: policy_gradient  # relaxation, which differentiates the SINR
+steps: 2500
+batch: 32                   # drops in a step
+starts: 8                   # searches on each drop, for the policy gradient
+learning_rate: 0.005
+width: 32
+seed: 0
+validate_every: 250         # also how often checkpoints are saved
+validation_drops: 2000      # over all combinations
+out: null                   # outputs/<name>-<hash of the settings>
+device: cpu
+threads: null
