@@ -69,6 +69,12 @@ def compute(plan: Plan, folder: Path, tasks: list[Task], progress: Callable[[int
             _compute_task(plan, folder, task, progress)
 
 
+def drops_per_chunk(aps: int, users: int, dtype: torch.dtype, device: torch.device) -> int:
+    """How many drops to hold at once: whole blocks, if one fits."""
+    size = chunk_size(2 * users * (aps + users) * dtype.itemsize, device)
+    return size if size < BLOCK_DROPS else size - size % BLOCK_DROPS
+
+
 def assign_pilots(scenario: Scenario, entry: Entry, drops: Drops) -> Solution | None:
     """The method's solution; None for the oracle, unless it has pilot powers to choose."""
     options, settings = scenario.method_options | entry.options, scenario.settings
@@ -91,8 +97,7 @@ def evaluate_solution(
 def _compute_task(plan: Plan, folder: Path, task: Task, progress: Callable[[int], object]) -> None:
     scenario, device = plan.scenarios[task.point], valid_device(plan.config["device"])
     aps, users = scenario.settings["aps"], scenario.settings["users"]
-    size = chunk_size(2 * users * (aps + users) * plan.dtype.itemsize, device)
-    size = plan.config["chunk"] or (size if size < BLOCK_DROPS else size - size % BLOCK_DROPS)
+    size = plan.config["chunk"] or drops_per_chunk(aps, users, plan.dtype, device)
     reached = dict(task.firsts)
     pace = dict.fromkeys(reached, plan.config["chunk"] or _FIRST_DROPS)
     origin = min(reached.values())

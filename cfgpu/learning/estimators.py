@@ -1,63 +1,67 @@
 """Two ways to get a gradient for the scores, though the swap search has none.
 
-Each returns a loss, and the mean objective of the hard assignments that it looked at.
+Both search from several starts, and think of a policy that picks among the results by a softmax of
+their repulsion. Training makes the results with the higher rate the more repulsive.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
+from jaxtyping import Float, Int
 from torch import Tensor
 
 from cfgpu.assignment.swap_search import Repulsion, local_optima, within_groups
 from cfgpu.base.groups import one_hot
+from cfgpu.base.rng import Stream
 
-# The objective, for each drop, of hard or soft assignments.
-Reward = Callable[[Tensor], Tensor]
-_MEAN_FIELD_STEPS, _SINKHORN_STEPS, _TEMPERATURE = 2, 5, 0.3
-_TINY = 1e-12
+# Each drop's objective for hard labels, or for a soft assignment P.
+Reward = Callable[[Tensor], Float[Tensor, "drops"]]
+_DRAWS, _TEMPERATURE = 4, 0.3
+# Spreads below this share are rounding, or the same result found again.
+_LEAST_SPREAD = 1e-4
 
 
-def policy_gradient(
-    scores: Repulsion, reward: Reward, pilots: int, seed: int, index: Tensor, starts: int
-) -> tuple[Tensor, Tensor]:
-    """Search from several starts, and make the results with the higher rate the more repulsive.
+class Candidates(NamedTuple):
+    """The searches' results. Only `logits` has a gradient."""
 
-    The policy picks among the results by a softmax of their repulsion. Both that and the rates are
-    standardised within a drop, so that every drop and every setting weighs the same.
-    """
+    labels: Int[Tensor, "drops starts users"]
+    logits: Float[Tensor, "drops starts"]
+    rewards: Float[Tensor, "drops starts"]
+
+    def advantage(self, rewards: Float[Tensor, "drops any"]) -> Tensor:
+        """Standardised within each drop, so that every drop and every setting weighs the same."""
+        mean = self.rewards.mean(1, keepdim=True).clamp_min(1e-30)
+        return (rewards / mean - 1) / _spread(self.rewards / mean)
+
+
+def search(scores: Repulsion, reward: Reward, pilots: int, stream: Stream, starts: int) -> Candidates:
     with torch.no_grad():
-        found = list(local_optima(scores.detach(), pilots, seed, index, starts))
+        found = list(local_optima(scores.detach(), pilots, stream.seed, stream.index, starts))
         rewards = torch.stack([reward(labels) for labels in found], 1).double()
     repulsion = torch.stack([within_groups(scores, labels) for labels in found], 1)
-    policy = _standardised(repulsion, 1e-4).softmax(1)
-    advantage = _standardised(rewards / (rewards.mean(1, keepdim=True) + _TINY), 1e-4)
-    return -(policy * advantage).sum(1).mean(), rewards.mean()
+    return Candidates(torch.stack(found, 1), repulsion / _spread(repulsion), rewards)
 
 
-def relaxation(
-    scores: Repulsion, reward: Reward, pilots: int, seed: int, index: Tensor, starts: int
-) -> tuple[Tensor, Tensor]:
-    """Soften the search's result, and differentiate the SINR through it.
+def policy_gradient(found: Candidates, reward: Reward, pilots: int, stream: Stream) -> Tensor:
+    """Minus the policy's expected advantage, which needs no gradient of the rate."""
+    return -(found.logits.softmax(1) * found.advantage(found.rewards)).sum(1).mean()
 
-    Each user's repulsion to each group gives its logits. Sinkhorn's scaling makes them rows on the
-    simplex with the groups balanced.
+
+def relaxation(found: Candidates, reward: Reward, pilots: int, stream: Stream) -> Tensor:
+    """Blend the results with Gumbel-softmax weights, and differentiate the SINR of the blend.
+
+    P holds each result's one-hot rows times the root of its weight, so PPᵀ is the blend of their S.
     """
-    with torch.no_grad():
-        labels = next(local_optima(scores.detach(), pilots, seed, index))
-        hard = reward(labels)
-    soft = one_hot(labels, pilots).to(scores.dtype)
-    typical = scores.abs().flatten(1).median(1).values[:, None, None] + _TINY
-    for _ in range(_MEAN_FIELD_STEPS):
-        logits = scores @ soft / (typical * _TEMPERATURE)
-        for _ in range(_SINKHORN_STEPS):
-            logits = logits.log_softmax(1).log_softmax(2)
-        soft = (soft + logits.exp()) / 2
-    return -(reward(soft) / (hard + _TINY)).mean(), hard.mean()
+    hard, rewards = one_hot(found.labels, pilots).transpose(1, 2), []
+    for uniform in stream.uniform(_DRAWS, found.logits.shape[1], dtype=torch.float64).unbind(1):
+        log_weights = ((found.logits - (-uniform.log()).log()) / _TEMPERATURE).log_softmax(1)
+        rewards.append(reward((hard * (log_weights / 2).exp().float()[:, None, :, None]).flatten(2)))
+    return -found.advantage(torch.stack(rewards, 1)).mean()
 
 
 ESTIMATORS = {"policy_gradient": policy_gradient, "relaxation": relaxation}
 
 
-def _standardised(values: Tensor, floor: float) -> Tensor:
-    centred = values - values.mean(1, keepdim=True)
-    return centred / (centred.square().mean(1, keepdim=True) + floor**2).sqrt()
+def _spread(values: Tensor) -> Tensor:
+    return (values.var(1, correction=0, keepdim=True) + _LEAST_SPREAD**2).sqrt()

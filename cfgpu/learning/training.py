@@ -9,12 +9,15 @@ from torch import Tensor
 from cfgpu.assignment.swap_search import best_of_starts
 from cfgpu.base.backend import full_precision
 from cfgpu.base.checks import InputError, one_of, positive, valid_seed, whole_number
+from cfgpu.base.rng import Stream
 from cfgpu.base.system import System
 from cfgpu.learning.checkpoint import Checkpoint
-from cfgpu.learning.estimators import ESTIMATORS
+from cfgpu.learning.estimators import ESTIMATORS, search
 from cfgpu.learning.network import RepulsionNetwork
 from cfgpu.learning.objectives import OBJECTIVES
-from cfgpu.link.evaluation import evaluate
+from cfgpu.link.estimation import Channel
+from cfgpu.link.evaluation import throughput_per_nat, uplink
+from cfgpu.link.receivers.registry import RECEIVERS
 from cfgpu.network.drops import Drops, altered
 
 # Drop numbers far beyond any sweep's, so that no seed evaluates on drops that were trained on.
@@ -67,13 +70,13 @@ class Trainer:
             drops = altered(drops, ap_positions=None, user_positions=None)
 
         def reward(pilots: Tensor) -> Tensor:
-            result = evaluate(drops, pilots, system, power=recipe.power)
-            return OBJECTIVES[recipe.objective](result.throughput)
+            _, sinr = uplink(Channel(drops, system, pilots), RECEIVERS["mr"], recipe.power)
+            return OBJECTIVES[recipe.objective](throughput_per_nat(system) * sinr.log1p())
 
         scores = self._finite(self.network(drops, system))
-        loss, value = ESTIMATORS[recipe.estimator](
-            scores, reward, system.pilots, recipe.seed, drops.index, recipe.starts
-        )
+        stream = Stream(recipe.seed, drops.index, "training")
+        found = search(scores, reward, system.pilots, stream, recipe.starts)
+        loss = ESTIMATORS[recipe.estimator](found, reward, system.pilots, stream)
         self.optimizer.zero_grad()
         loss.backward()
         self._finite(loss + torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0))
@@ -81,7 +84,7 @@ class Trainer:
         self.optimizer.param_groups[0]["lr"] = recipe.learning_rate * schedule
         self.optimizer.step()
         self.done += 1
-        return float(value)
+        return float(found.rewards.mean())
 
     @torch.no_grad()
     @full_precision()

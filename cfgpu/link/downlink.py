@@ -13,14 +13,16 @@ from dataclasses import replace
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.nn.functional import pad
 
 from cfgpu.base.guarded import over, root
 from cfgpu.link.ascent import ascend
 from cfgpu.link.estimation import Channel
 
 DOWNLINK_POWERS = ("max_min", "proportional", "full")
-_STEPS, _STEP_SIZE = 400, 0.1
-_FIRST_SHARPNESS, _LAST_SHARPNESS = 5.0, 500.0
+_STEPS, _STEP_SIZE = 300, 0.15
+_FIRST_UNUSED = 0.3
+_FIRST_SHARPNESS, _LAST_SHARPNESS = 3.0, 300.0
 
 
 def serve(channel: Channel, power: str | Tensor) -> tuple[Tensor, Tensor]:
@@ -50,19 +52,26 @@ def max_min_shares(channel: Channel) -> Float[Tensor, "drops aps users"]:
     usable = channel.served(heard[:, None]) & (channel.variance > 0)
 
     def amplitudes(logarithm: Tensor) -> Tensor:
-        """Scaled back onto the power limit at any AP that would exceed it."""
-        amplitude = logarithm.exp() * usable
-        return amplitude * amplitude.square().sum(2, keepdim=True).clamp_min(1).rsqrt()
+        """An AP's power is split between its users and one more share, which stays unused."""
+        amplitude = logarithm.exp()
+        served = amplitude[..., :-1] * usable
+        total = served.square().sum(2, keepdim=True) + amplitude[..., -1:].square()
+        return served * total.rsqrt()
+
+    def levels(amplitude: Tensor) -> Tensor:
+        """log SINR, with an unheard user far above everyone else."""
+        return torch.where(heard, sinr_at(amplitude), 1e100).log()
 
     def objective(logarithm: Tensor, progress: float) -> tuple[Tensor, Tensor]:
-        # An unheard user counts as far above everyone else.
-        level = torch.where(heard, sinr_at(amplitudes(logarithm)), 1e100).log()
+        level = levels(amplitudes(logarithm))
         sharpness = _FIRST_SHARPNESS * (_LAST_SHARPNESS / _FIRST_SHARPNESS) ** progress
         return -(-sharpness * level).logsumexp(1) / sharpness, level.amin(1)
 
-    start = torch.where(usable, proportional_shares(channel), 1).log() / 2
-    best = ascend(objective, start, steps=_STEPS, step_size=_STEP_SIZE)
-    return amplitudes(best).square().to(dtype)
+    proportional = proportional_shares(channel)
+    start = pad(torch.where(usable, proportional, 1), (0, 1), value=_FIRST_UNUSED).log() / 2
+    found = amplitudes(ascend(objective, start, steps=_STEPS, step_size=_STEP_SIZE))
+    better = levels(found).amin(1) >= levels(proportional.sqrt()).amin(1)
+    return torch.where(better[:, None, None], found.square(), proportional).to(dtype)
 
 
 def working_bytes(channel: Channel) -> float:

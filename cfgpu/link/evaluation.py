@@ -147,7 +147,7 @@ def check_model(system: System, link: str, receiver: str, power: str | None) -> 
 
 
 def uplink(
-    channel: Channel, receiver: Receiver, power: str | Tensor, exponent: float
+    channel: Channel, receiver: Receiver, power: str | Tensor, exponent: float = FRACTIONAL_EXPONENT
 ) -> tuple[Tensor, Tensor]:
     """The data powers, given or chosen by name, and the SINRs."""
     if isinstance(power, Tensor):

@@ -70,6 +70,7 @@ def _header(above: list[Row], width: int, last_column_used: bool) -> list[str]:
     if _is_comment(above[-1]):  # as numpy.savetxt writes it
         cells = [cells[0].lstrip("#% "), *cells[1:]]
         cells = cells[1:] if not cells[0] and len(cells) > width else cells
+        return cells if len(cells) == width else [""] * width
     if len(cells) == width - 1 and last_column_used:
         raise InputError(
             f"the header on line {above[-1].line} has {len(cells)} cells and the rows have {width}; "

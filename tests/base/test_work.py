@@ -1,0 +1,74 @@
+import pytest
+import torch
+
+import cfgpu
+from cfgpu.base import memory, threads
+from cfgpu.base.atomic import atomic_file
+
+
+def test_chunks_halve_when_the_device_runs_out_of_memory():
+    def work(part):
+        if part.stop - part.start > 3:
+            raise torch.OutOfMemoryError
+        return list(range(part.start, part.stop))
+
+    assert list(memory.each_chunk(work, 8, 8)) == [[0, 1], [2, 3], [4, 5], [6, 7]]
+
+
+def test_one_drop_that_does_not_fit_is_an_error_not_a_loop():
+    def work(part):
+        raise torch.OutOfMemoryError
+
+    with pytest.raises(torch.OutOfMemoryError):
+        list(memory.each_chunk(work, 8, 8))
+
+
+def test_a_gpus_chunk_follows_its_free_memory(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda _: 3 * 10**8)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda _: 3 * 10**8)
+    for free, expected in ((4 * 10**9, 1000), (8 * 10**9, 2000)):
+        monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _, free=free: (free, 0))
+        assert memory.chunk_size(10**6, torch.device("cuda")) == expected
+
+
+def test_a_size_that_cannot_fit_is_refused_with_the_estimate():
+    with pytest.raises(cfgpu.InputError, match=r"needs about [\d,.]+ GB"):
+        cfgpu.sample_drops(10**9)
+
+
+@pytest.mark.parametrize("own_pool", [False, True])
+def test_threads_do_each_item_once_and_pass_errors_on(own_pool, monkeypatch):
+    if own_pool:
+        monkeypatch.setattr(threads, "_openmp_team", lambda: None)
+    done = []
+    with threads.use_threads(3):
+        threads.for_each(done.append, range(100))
+        with pytest.raises(ZeroDivisionError):
+            threads.for_each(lambda item: 1 / (item - 40), range(100))
+    assert sorted(done) == list(range(100))
+
+
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
+    (path := tmp_path / "file").write_text("old")
+    with pytest.raises(OSError, match="full"), atomic_file(path) as file:
+        file.write(b"new")
+        raise OSError("full")
+    assert [found.read_text() for found in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"pilots": 0},
+        {"pilots": 2.5},
+        {"pilots": True},
+        {"pilots": 200},
+        {"bandwidth_hz": -1},
+        {"noise_figure_db": float("nan")},
+        {"uplink_share": 1.5},
+        {"antennas": "4"},
+    ],
+)
+def test_a_bad_system_names_its_field(fields):
+    with pytest.raises(cfgpu.InputError, match=next(iter(fields))):
+        cfgpu.System(**fields)

@@ -1,0 +1,73 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from cfgpu.cli.configuration import CONF, default_config
+from cfgpu.cli.main import COMMANDS
+from tests.shared_data import ROOT
+
+NO_GPU = pytest.mark.skipif(torch.cuda.is_available(), reason="this machine has a GPU")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("swep", "did you mean sweep"),
+        ("sweep methods=[repulsiv]", "choose from random, random_balanced"),
+        ("sweep user=40", "did you mean users"),
+        ("sweep +user=40", "did you mean users"),
+        ("sweep users 40", "key=value"),
+        ("sweep experiment=table2", "small_cdf, table1"),
+        ("sweep pilots=[10,200]", "no room for data"),
+        ("sweep users=0", "users=0"),
+        ("sweep users=[20,20]", "each once"),
+        ("sweep aps=[100", "cannot read the settings"),
+        ("sweep aps=100,200", "multirun"),
+        ("sweep drops=many", "whole number"),
+        ("sweep drops=100000000000", "GB"),
+        ("sweep users=1000000 aps=1000000", "GB"),
+        ("sweep methods=[]", "empty"),
+        ("sweep methods=[random,random]", "label"),
+        ("sweep methods=[exhaustive]", "up to users=12"),
+        ("sweep methods=[optimal_balanced]", "does not apply"),
+        ("sweep methods=[{name:repulsive,options:{restarts:0}}]", "restarts=0"),
+        ("sweep methods=[{name:learned,options:{checkpoint:none.pt}}]", "not a file"),
+        ("sweep methods=[mine.method]", "cannot import"),
+        ("sweep reference=tabu", "random, greedy"),
+        ("sweep recompute=[tabu]", "random, greedy"),
+        ("sweep receiver=mmse", "not offered"),
+        ("sweep receiver=mr_lsfd pilot_power=optimized", "receiver=mr"),
+        ("sweep serving=nearest", "all, strongest, book"),
+        ("sweep units=db", "input=FILE"),
+        ("sweep input=nothing.csv", "no such file"),
+        ("sweep dtype=half", "float32, float64"),
+        pytest.param("sweep device=cuda", "choose from cpu", marks=NO_GPU),
+        ("train objective=fairness", "sum_rate, log_rate, tail"),
+        ("train power=fractional", "max_min, full"),
+        ("train users=0", "users=0"),
+        ("assign", "input=FILE"),
+        ("plot nowhere", "has no run.json"),
+        ("benchmark baseline=nothing.py", "compare"),
+    ],
+)
+def test_bad_input_is_one_line_with_the_choices_before_any_work(line, message, cfgpu_command):
+    assert message in cfgpu_command(line, fails=True)
+    assert list(Path().iterdir()) == []
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help_lists_the_keys_without_importing_torch(command):
+    script = ROOT / "scripts" / f"{command}.py"
+    done = subprocess.run([sys.executable, "-X", "importtime", script, "--help"], capture_output=True, text=True, check=True)
+    assert all(f"{key}:" in done.stdout for key in default_config(command))
+    assert " torch" not in done.stderr
+
+
+def test_the_reference_explains_every_key_and_preset():
+    manual = (ROOT / "docs/configuration.md").read_text(encoding="utf-8")
+    keys = {key for command in COMMANDS for key in default_config(command)}
+    presets = {path.stem for path in (CONF / "experiment").glob("*.yaml")}
+    assert [word for word in keys | presets if f"`{word}`" not in manual] == []

@@ -1,0 +1,31 @@
+import pytest
+
+from cfgpu.base.backend import use_backend
+from cfgpu.cli.main import main
+
+
+@pytest.fixture(params=["auto", "torch"])
+def backend(request):
+    """Run the test on the compiled kernels and on their torch twins."""
+    with use_backend(request.param):
+        yield request.param
+
+
+@pytest.fixture
+def cfgpu_command(tmp_path, monkeypatch, capsys):
+    """Run a command line in a scratch folder. Returns what it printed, or its one-line error."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def run(line, *more, fails=False):
+        capsys.readouterr()
+        status = main([*line.split(), *more])
+        printed = capsys.readouterr()
+        assert status == (2 if fails else 0), printed.err
+        if fails:
+            assert printed.err.count("error: ") == 1
+            assert "Traceback" not in printed.err
+            return printed.err.splitlines()[-1]
+        return printed.out + printed.err
+
+    return run

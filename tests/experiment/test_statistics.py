@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+
+import cfgpu
+from cfgpu.experiment.statistics import Sample, bootstrap, distribution
+from tests.by_hand import small_drops
+
+
+def clustered(rng, drops, users=8):
+    """Standard normal values, nearly equal within a drop."""
+    return 0.96 * rng.normal(size=(drops, 1)) + 0.28 * rng.normal(size=(drops, users))
+
+
+@pytest.mark.parametrize("drops", [2, 30, 3000])
+@pytest.mark.parametrize("tied", [False, True])
+def test_a_resample_equals_numpy_on_the_drops_drawn(drops, tied):
+    rng = np.random.default_rng(drops)
+    values = clustered(rng, drops).round(1 if tied else 12)
+    drawn = rng.integers(drops, size=(20, drops))
+    counts = np.array([np.bincount(row, minlength=drops) for row in drawn])
+    resampled = values[drawn].reshape(20, -1)
+    np.testing.assert_allclose(Sample(values).likely(counts), np.percentile(resampled, 5, axis=1))
+    np.testing.assert_allclose(Sample(values).means(counts), resampled.mean(1), atol=1e-12)
+
+
+def test_intervals_cover_the_truth_though_users_of_a_drop_are_alike():
+    rng = np.random.default_rng(0)
+    estimates = bootstrap([Sample(clustered(rng, 300)) for _ in range(200)])
+    for which, truth in enumerate([-1.6449, 0]):
+        intervals = [both[which].interval for both in estimates]
+        assert 0.89 <= np.mean([low <= truth <= high for low, high in intervals]) <= 0.99
+
+
+def test_differences_are_paired():
+    values = clustered(np.random.default_rng(0), 100)
+    (likely, mean), (shifted, shifted_mean) = bootstrap([Sample(values), Sample(values + 0.01)])
+    assert (shifted - likely).interval == pytest.approx((0.01, 0.01))
+    assert (shifted_mean - mean).interval == pytest.approx((0.01, 0.01))
+
+
+def test_the_cdfs_band_is_the_spread_between_drops():
+    values = clustered(np.random.default_rng(0), 50)
+    grid, share, band = distribution(values)
+    per_drop = (values[:, :, None] <= grid).mean(1)
+    np.testing.assert_allclose(share, per_drop.mean(0))
+    np.testing.assert_allclose(band, 1.96 * per_drop.std(0, ddof=1) / 50**0.5, atol=1e-7)
+
+
+def test_best_pilots_is_the_peak_of_the_curve_and_says_how_sure_it_is():
+    drops, curve = small_drops(60, users=10), {}
+    for pilots in range(1, 11):
+        system = cfgpu.System(pilots=pilots, coherence_samples=20)
+        result = cfgpu.evaluate(drops, cfgpu.assign("repulsive", drops, system), system)
+        curve[pilots] = np.percentile(result.throughput, 5)
+    best = cfgpu.best_pilots("repulsive", drops, system)
+    assert best.throughput == pytest.approx(curve)
+    assert 1 < best.low <= best.pilots == max(curve, key=curve.get) <= best.high < 10
+    assert sum(best.chance.values()) == pytest.approx(1)

@@ -1,0 +1,89 @@
+import pickle
+
+import pytest
+import safetensors.torch
+import torch
+
+import cfgpu
+from cfgpu.assignment.repulsions import pair_loss
+from cfgpu.learning import checkpoint
+from tests.by_hand import small_drops
+from tests.shared_data import ROOT
+
+SYSTEM = cfgpu.System(pilots=3)
+POWERS = ["max_min", "full"]
+
+
+@pytest.mark.parametrize("power", POWERS)
+def test_scores_are_symmetric_follow_the_users_and_ignore_the_order_of_aps(power):
+    network, drops = cfgpu.RepulsionNetwork.load(power=power).double(), small_drops()
+    users, aps = torch.tensor([3, 0, 6, 1, 5, 2, 4]), torch.arange(12).flip(0)
+    placed = drops.ap_positions[:, aps], drops.user_positions[:, users]
+    reordered = cfgpu.Drops(drops.gain[:, aps][:, :, users], *placed, wrap_m=400)
+    scores = network(drops, SYSTEM)
+    assert torch.equal(scores, scores.mT)
+    torch.testing.assert_close(network(reordered, SYSTEM), scores[:, users][:, :, users])
+
+
+@pytest.mark.parametrize("power", POWERS)
+def test_before_training_it_is_the_pair_loss_up_to_a_factor(power):
+    drops = small_drops()
+    scores, expected = cfgpu.RepulsionNetwork(power=power)(drops, SYSTEM), pair_loss(drops, SYSTEM, power=power)
+    scale = scores.norm(dim=(1, 2), keepdim=True) / expected.norm(dim=(1, 2), keepdim=True)
+    torch.testing.assert_close(scores, scale * expected)
+
+
+@pytest.mark.parametrize("power", POWERS)
+@pytest.mark.parametrize("propagation", ["three_slope", "umi"])
+@pytest.mark.parametrize(("aps", "users", "pilots"), [(100, 40, 10), (50, 12, 3), (200, 60, 10), (300, 100, 20)])
+def test_the_shipped_weights_beat_the_hand_made_repulsions(aps, users, pilots, propagation, power):
+    drops = cfgpu.sample_drops(6000 // users, aps=aps, users=users, propagation=propagation)
+    system = cfgpu.System(pilots=pilots)
+
+    def rates(method, **options):
+        labels = cfgpu.assign(method, drops, system, power=power, **options)
+        return cfgpu.evaluate(drops, labels, system, power=power).throughput.mean(1)
+
+    learned = rates("learned")
+    assert (learned >= rates("repulsive", repulsion="pair_loss") * (1 - 1e-5)).all()
+    assert learned.mean() > rates("repulsive").mean()
+    if users == 40:  # the network itself, from one start, and with no positions
+        drops = cfgpu.Drops(drops.gain)
+        network = cfgpu.RepulsionNetwork.load(power=power)
+        assert rates("repulsive", repulsion=network).mean() > rates("repulsive", repulsion="pair_loss").mean()
+
+
+def test_a_checkpoint_gives_the_labels_of_the_network_that_was_saved(tmp_path):
+    network, drops = cfgpu.RepulsionNetwork(width=5), small_drops(20, users=14)
+    torch.nn.init.constant_(network.head.weight, 0.5)
+    checkpoint.save(path := tmp_path / "mine.safetensors", checkpoint.Checkpoint(network, {}, {}))
+    labels = cfgpu.assign("learned", drops, SYSTEM, checkpoint=path)
+    assert torch.equal(labels, cfgpu.assign("learned", drops, SYSTEM, checkpoint=network))
+    assert not torch.equal(labels, cfgpu.assign("learned", drops, SYSTEM))
+
+
+def test_a_checkpoint_of_format_1_still_gives_its_scores():
+    folder = ROOT / "tests/formats/1"
+    scores = cfgpu.RepulsionNetwork.load(folder / "network.safetensors")(small_drops(2), SYSTEM)
+    expected = safetensors.torch.load_file(folder / "network_scores.safetensors")["scores"]
+    torch.testing.assert_close(scores, expected, rtol=1e-4, atol=1e-6)
+
+
+def test_truncated_foreign_and_damaged_checkpoints_are_refused(tmp_path):
+    good = checkpoint.checkpoint_path(None, "full").read_bytes()
+    broken = cfgpu.RepulsionNetwork()
+    torch.nn.init.constant_(broken.head.bias, torch.nan)
+    checkpoint.save(tmp_path / "nan", checkpoint.Checkpoint(broken, {}, {}))
+    cases = [
+        (good[: len(good) // 2], "truncated"),
+        (b"", "truncated"),
+        (pickle.dumps({"weights": 1}), "not safetensors"),
+        (safetensors.torch.save({"w": torch.ones(1)}), "not a cfgpu"),
+        (good.replace(b'"format_version":"1"', b'"format_version":"2"'), "upgrade"),
+        (good.replace(b"head.bias", b"tail.bias"), "damaged"),
+        ((tmp_path / "nan").read_bytes(), "damaged"),
+    ]
+    for content, message in cases:
+        (tmp_path / "bad").write_bytes(content)
+        with pytest.raises(cfgpu.InputError, match=message):
+            cfgpu.assign("learned", small_drops(), SYSTEM, checkpoint=tmp_path / "bad")

@@ -1,0 +1,76 @@
+import pytest
+import torch
+
+import cfgpu
+from cfgpu.base.backend import use_backend
+from tests.by_hand import small_drops
+from tests.stand_in import DEVICE, StandIn
+from tests.workloads import SYSTEM, WORKLOADS
+
+# These solve one drop at a time on the CPU, and say so.
+CPU_SOLVERS = {"optimal_balanced", "repulsive_optimal"}
+
+
+@pytest.mark.parametrize("name", WORKLOADS)
+def test_every_path_stays_on_its_device_and_agrees_with_the_kernels(name):
+    expected = WORKLOADS[name](small_drops())
+    with StandIn():
+        result = WORKLOADS[name](small_drops(device=DEVICE))
+        assert result.device == DEVICE
+        result = result.cpu()
+    torch.testing.assert_close(result, expected, rtol=1e-6, atol=0 if "sampling" in name else 1e-12)
+
+
+@pytest.mark.parametrize("name", sorted(WORKLOADS.keys() - CPU_SOLVERS - {"downlink max_min"}))
+def test_operator_calls_and_synchronisations_do_not_grow_with_the_drops(name):
+    counts = []
+    for copies in (1, 5):  # the same drops again, so that the slowest is the same
+        with StandIn() as device:
+            drops = small_drops(2, device=DEVICE)[torch.arange(2).repeat(copies).to(DEVICE)]
+            WORKLOADS[name](drops)
+        counts.append((device.calls, device.syncs))
+    assert counts[1] == counts[0]
+
+
+def test_the_papers_comparison_waits_for_the_host_rarely():
+    with StandIn() as device:
+        drops, system = cfgpu.sample_drops(16, device=DEVICE), cfgpu.System()
+        for name in ("random", "greedy", "repulsive"):
+            cfgpu.evaluate(drops, cfgpu.assign(name, drops, system), system)
+    assert 0 < device.syncs < device.calls / 50
+
+
+def test_the_stand_in_catches_each_kind_of_fault():
+    with StandIn() as device:
+        values = torch.ones(3, device=DEVICE)
+        with pytest.raises(RuntimeError, match="two devices"):
+            values + torch.arange(3)
+        with pytest.raises((RuntimeError, TypeError)):
+            values.numpy()
+        assert device.syncs == 0
+        assert float(values.sum()) == 3
+        values.nonzero()
+        values[values > 0]
+        assert device.syncs == 3
+
+
+def test_reduced_precision_settings_change_no_result_and_are_restored():
+    drops = cfgpu.sample_drops(4)
+    with use_backend("torch"):
+        expected = cfgpu.evaluate(drops, "oracle", SYSTEM).sinr
+        seen = []
+
+        def spy(drops, system, *, seed):
+            seen.append(torch.backends.cuda.matmul.fp32_precision)
+            return cfgpu.assign("random", drops, system)
+
+        torch.set_float32_matmul_precision("medium")
+        try:
+            with torch.autocast("cpu"):
+                result = cfgpu.evaluate(drops, "oracle", SYSTEM).sinr
+                cfgpu.assign(spy, drops, SYSTEM)
+            assert torch.get_float32_matmul_precision() == "medium"
+        finally:
+            torch.set_float32_matmul_precision("highest")
+    assert seen == ["ieee"]
+    assert torch.equal(result, expected)

@@ -1,0 +1,58 @@
+import re
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+
+import cfgpu
+from examples import place_aps, ray_tracers
+from tests.shared_data import ROOT
+
+
+def test_moving_aps_along_the_gradient_raises_throughput_on_unseen_drops():
+    before, after = place_aps.main(steps=40)
+    assert after > 1.2 * before
+
+
+def test_a_sionna_radio_map_becomes_one_user_for_each_covered_cell():
+    path_gain = torch.tensor([[[1e-8, 0, 3e-9]], [[2e-9, 0, 0]]])  # transmitters, y, x
+    centres = torch.tensor([[[0.0, 5, 1.5], [10, 5, 1.5], [20, 5, 1.5]]])
+    transmitters = {
+        name: SimpleNamespace(position=torch.tensor([[x], [0.0], [10.0]]))
+        for name, x in (("west", -5.0), ("east", 30.0))
+    }
+    drops = ray_tracers.from_sionna(
+        SimpleNamespace(transmitters=transmitters),
+        SimpleNamespace(path_gain=path_gain, cell_centers=centres),
+    )
+    np.testing.assert_allclose(drops.gain[0], [[1e-8, 3e-9], [2e-9, 0]], rtol=1e-6)
+    assert drops.user_positions[0].tolist() == [[0, 5], [20, 5]]
+    assert drops.ap_positions[0].tolist() == [[-5, 0], [30, 0]]
+    assert drops.ap_names == ("west", "east")
+
+
+def test_deepmimo_paths_add_up_in_power():
+    power = np.array([[-80, -80, np.nan], [np.nan] * 3, [-100, np.nan, np.nan]])
+    stations = [
+        SimpleNamespace(power=power - 10 * i, tx_pos=[[i, 1, 6]], rx_pos=np.arange(9.0).reshape(3, 3))
+        for i in range(2)
+    ]
+    drops = ray_tracers.from_deepmimo(stations)
+    np.testing.assert_allclose(drops.gain[0], [[2e-8, 1e-10], [2e-9, 1e-11]])
+    assert drops.user_positions[0].tolist() == [[0, 1], [6, 7]]
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/methods.md", "docs/library.md"])
+def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+    assert blocks
+    exec("\n".join(blocks), {})
+
+
+def test_every_public_name_loads_and_is_documented():
+    manual = (ROOT / "docs/library.md").read_text(encoding="utf-8")
+    for name in cfgpu.__all__:
+        assert getattr(cfgpu, name).__doc__
+        assert f"`{name}" in manual

@@ -1,0 +1,94 @@
+"""Every torch path as a function of the device, for the stand-in and the CUDA checks."""
+
+from dataclasses import replace
+from functools import partial
+
+import torch
+
+import cfgpu
+from cfgpu.learning.training import Recipe, Trainer
+from cfgpu.link.receivers.registry import RECEIVERS
+from cfgpu.methods.registry import METHODS
+from cfgpu.network.sampling import draw_from_site
+from tests.by_hand import small_drops
+
+SYSTEM = cfgpu.System(pilots=3)
+
+
+def _gain(drops, **options):
+    return small_drops(len(drops), device=drops.gain.device, **options).gain
+
+
+def _labels(drops):
+    return cfgpu.assign("random", drops, SYSTEM)
+
+
+def _assigned(drops, method, **options):
+    return cfgpu.assign(method, drops, SYSTEM, **options)
+
+
+def _live(drops, method):
+    start = _labels(drops)
+    pinned = (torch.arange(drops.users, device=start.device) < 3).expand_as(start)
+    return cfgpu.assign(method, drops, SYSTEM, start=start.where(pinned, -1), pinned=pinned)
+
+
+def _sinr(drops, **options):
+    system = replace(SYSTEM, antennas=2)
+    return cfgpu.evaluate(drops, _labels(drops), system, realisations=8, **options).sinr
+
+
+def _gradient(drops, **options):
+    users = drops.user_positions.clone().requires_grad_()
+    moved = cfgpu.drops_from_positions(drops.ap_positions, users)
+    soft = (drops.gain[:, :3].mT.log() / 4).softmax(-1)
+    pilot_power = torch.full_like(soft[..., 0], 0.7)
+    cfgpu.evaluate(moved, soft, SYSTEM, pilot_power=pilot_power, **options).sinr.sum().backward()
+    return users.grad
+
+
+def _many_users(drops):
+    many = small_drops(2, users=130, device=drops.gain.device)
+    return cfgpu.evaluate(many, _labels(many), SYSTEM).sinr
+
+
+def _pilot_power(drops, power):
+    return cfgpu.optimize_pilot_power("rate_search", drops, SYSTEM, power=power, steps=3).pilot_power
+
+
+def _training(drops, estimator):
+    settings = {"steps": 2, "batch": 4, "starts": 3, "learning_rate": 0.01, "width": 8, "seed": 0}
+    recipe = Recipe(power="max_min", objective="tail", estimator=estimator, **settings)
+    trainer = Trainer(recipe, drops.gain.device)
+    trainer.step(drops, SYSTEM)
+    return trainer.network(drops, SYSTEM).detach().abs().mean()
+
+
+WORKLOADS = {
+    "sampling": _gain,
+    "sampling correlated": partial(_gain, shadowing="correlated", propagation="umi"),
+    "sampling hotspots": partial(_gain, layout=cfgpu.Layout(aps="grid", hotspots=2)),
+    "sampling a site": lambda drops: draw_from_site(drops, len(drops), 4, seed=1).gain,
+    **{name: partial(_assigned, method=name, power="full") for name in METHODS},
+    **{
+        f"{name} max_min": partial(_assigned, method=name)
+        for name in ("rate_search", "learned", "exhaustive")
+    },
+    **{
+        name: partial(_assigned, method="repulsive", repulsion=name, restarts=2)
+        for name in ("inverse_distance", "ap_overlap", "pair_loss")
+    },
+    **{f"{name} live": partial(_live, method=name) for name in ("repulsive", "rate_search", "tabu")},
+    "errors": partial(_assigned, method="hungarian", position_error_m=9, gain_error_db=3),
+    **{name: partial(_sinr, power=name) for name in ("max_min", "full", "sum_rate", "fractional")},
+    **{name: partial(_sinr, power="full", receiver=name, serving="book") for name in RECEIVERS},
+    "mmse unmasked": partial(_sinr, power="full", receiver="mmse"),
+    "mr_lsfd max_min": partial(_sinr, receiver="mr_lsfd", serving=4),
+    "downlink": partial(_sinr, link="downlink", power="proportional"),
+    "downlink max_min": partial(_sinr, link="downlink"),
+    "gradient": _gradient,
+    "gradient lsfd": partial(_gradient, receiver="mr_lsfd", power="full"),
+    "many users": _many_users,
+    **{f"pilot power {name}": partial(_pilot_power, power=name) for name in ("max_min", "sum_rate")},
+    **{name: partial(_training, estimator=name) for name in ("policy_gradient", "relaxation")},
+}
