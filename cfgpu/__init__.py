@@ -14,12 +14,12 @@ if TYPE_CHECKING:
     from cfgpu.assignment.swap_search import anticluster as anticluster
     from cfgpu.base.checks import InputError as InputError
     from cfgpu.base.system import System as System
+    from cfgpu.experiment.pilot_count import best_pilots as best_pilots
     from cfgpu.experiment.run import load_run as load_run
     from cfgpu.learning.network import RepulsionNetwork as RepulsionNetwork
     from cfgpu.link.evaluation import SINR as SINR
     from cfgpu.link.evaluation import Result as Result
     from cfgpu.link.evaluation import evaluate as evaluate
-    from cfgpu.experiment.pilot_count import best_pilots as best_pilots
     from cfgpu.link.serving import serving_mask as serving_mask
     from cfgpu.methods.pilot_power import optimize_pilot_power as optimize_pilot_power
     from cfgpu.methods.solving import assign as assign

@@ -13,9 +13,9 @@ name: train
 power: max_min              # full
 objective: sum_rate         # log_rate, tail
 estimator: policy_gradient  # relaxation, which differentiates the SINR
-steps: 2500
-batch: 32                   # drops in a step
-starts: 8                   # searches on each drop, for the policy gradient
+steps: 3000
+batch: 16                   # drops in a step
+starts: 16                  # searches on each drop, for the policy gradient
 learning_rate: 0.005
 width: 32
 seed: 0

@@ -52,6 +52,6 @@ class StandIn(TorchDispatchMode):
         if not lands_on_device:
             return result
         result = tree_map(lambda x: OnDevice(x) if isinstance(x, torch.Tensor) else x, result)
-        if func._schema.is_mutable and torch.Tag.inplace_view in func.tags:
+        if torch.Tag.inplace_view in func.tags:
             return return_and_correct_aliasing(func, args, kwargs, result)
-        return args[0] if func._schema.name.endswith("_") else result
+        return args[0] if func._schema.is_mutable else result

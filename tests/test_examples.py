@@ -35,7 +35,9 @@ def test_a_sionna_radio_map_becomes_one_user_for_each_covered_cell():
 def test_deepmimo_paths_add_up_in_power():
     power = np.array([[-80, -80, np.nan], [np.nan] * 3, [-100, np.nan, np.nan]])
     stations = [
-        SimpleNamespace(power=power - 10 * i, tx_pos=[[i, 1, 6]], rx_pos=np.arange(9.0).reshape(3, 3))
+        SimpleNamespace(
+            power=power - 10 * i, tx_pos=[[i, 1, 6]], rx_pos=np.arange(9.0).reshape(3, 3)
+        )
         for i in range(2)
     ]
     drops = ray_tracers.from_deepmimo(stations)
@@ -46,7 +48,9 @@ def test_deepmimo_paths_add_up_in_power():
 @pytest.mark.parametrize("page", ["README.md", "docs/methods.md", "docs/library.md"])
 def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+    blocks = re.findall(
+        r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL
+    )
     assert blocks
     exec("\n".join(blocks), {})
 

@@ -53,7 +53,9 @@ def _many_users(drops):
 
 
 def _pilot_power(drops, power):
-    return cfgpu.optimize_pilot_power("rate_search", drops, SYSTEM, power=power, steps=3).pilot_power
+    return cfgpu.optimize_pilot_power(
+        "rate_search", drops, SYSTEM, power=power, steps=3
+    ).pilot_power
 
 
 def _training(drops, estimator):
@@ -78,7 +80,9 @@ WORKLOADS = {
         name: partial(_assigned, method="repulsive", repulsion=name, restarts=2)
         for name in ("inverse_distance", "ap_overlap", "pair_loss")
     },
-    **{f"{name} live": partial(_live, method=name) for name in ("repulsive", "rate_search", "tabu")},
+    **{
+        f"{name} live": partial(_live, method=name) for name in ("repulsive", "rate_search", "tabu")
+    },
     "errors": partial(_assigned, method="hungarian", position_error_m=9, gain_error_db=3),
     **{name: partial(_sinr, power=name) for name in ("max_min", "full", "sum_rate", "fractional")},
     **{name: partial(_sinr, power="full", receiver=name, serving="book") for name in RECEIVERS},
@@ -89,6 +93,8 @@ WORKLOADS = {
     "gradient": _gradient,
     "gradient lsfd": partial(_gradient, receiver="mr_lsfd", power="full"),
     "many users": _many_users,
-    **{f"pilot power {name}": partial(_pilot_power, power=name) for name in ("max_min", "sum_rate")},
+    **{
+        f"pilot power {name}": partial(_pilot_power, power=name) for name in ("max_min", "sum_rate")
+    },
     **{name: partial(_training, estimator=name) for name in ("policy_gradient", "relaxation")},
 }

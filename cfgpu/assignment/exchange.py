@@ -88,7 +88,9 @@ def _best_change(
     listed, able = sides.gather(3, short), free.gather(3, short)
     # [..., side, i, j, :]: that side with its listed user i replaced by the other side's j.
     replaced = one_hot(short, slots)[..., None, :]
-    swapped = score(torch.where(replaced, listed.flip(2)[..., None, :, None], sides[..., None, None, :]))
+    swapped = score(
+        torch.where(replaced, listed.flip(2)[..., None, :, None], sides[..., None, None, :])
+    )
     swap_gain = swapped[:, :, 0] + swapped[:, :, 1].mT - now[..., None]
     swap_gain = swap_gain.where(able[:, :, 0, :, None] & able[:, :, 1, None, :], -torch.inf)
 

@@ -86,7 +86,10 @@ def _best_change(
     """The row of `search.leaving` that this pair of groups should make, or −1."""
     members, sizes, scores, move_gain, listed, gains, leaving = search
     nobody, count, one, other = len(listed), 0, pair[0], pair[1]
-    now, least = scores[one] + scores[other], rule.tolerance * (abs(scores[one]) + abs(scores[other]))
+    now, least = (
+        scores[one] + scores[other],
+        rule.tolerance * (abs(scores[one]) + abs(scores[other])),
+    )
     for side in range(2):
         source, target = pair[side], pair[1 - side]
         for i in range(sizes[source]):
@@ -161,7 +164,9 @@ def improve(
                 stale = max(changed_at[pair[0]], changed_at[pair[1]]) >= visit - len(pairs)
                 if not (stale or more_room):
                     continue
-                choice = _best_change(work, search, weight, constants, rule, pinned[drop], pair, limit)
+                choice = _best_change(
+                    work, search, weight, constants, rule, pinned[drop], pair, limit
+                )
                 if choice < 0:
                     continue
                 for side in range(2):
@@ -170,7 +175,9 @@ def improve(
                 collect_groups(label, search.members, search.sizes)
                 for side in range(2):
                     group = pair[side]
-                    search.scores[group] = _score(work, search, weight, constants, group, users, users)
+                    search.scores[group] = _score(
+                        work, search, weight, constants, group, users, users
+                    )
                     changed_at[group], changed = visit, True
             if not changed:
                 break

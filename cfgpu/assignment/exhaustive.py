@@ -34,7 +34,9 @@ def exhaustive(drops: Drops, system: System, *, seed: int, power: str) -> Soluti
     drops, device = drops.to(dtype=torch.float64), drops.gain.device
     labels = torch.zeros_like(drops.gain[:, 0], dtype=torch.int64)
     if system.pilots > 1:
-        partitions, subsets = (table.to(device) for table in _partitions(drops.users, system.pilots))
+        partitions, subsets = (
+            table.to(device) for table in _partitions(drops.users, system.pilots)
+        )
         search = _best_max_min if power == "max_min" else _best_sum_rate
         best = in_chunks(
             lambda part: search(drops[part], system, power, partitions, subsets),

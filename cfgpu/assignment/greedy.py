@@ -34,7 +34,9 @@ def greedy(
     pinned = pinned_mask(pinned, labels)
     if compiled(gain):
         labels, constants = labels.contiguous(), mr.kernel_constants(system, gain.dtype)
-        launch(greedy_kernel.improve, len(gain), gain, system.pilots, constants, rounds, pinned, labels)
+        launch(
+            greedy_kernel.improve, len(gain), gain, system.pilots, constants, rounds, pinned, labels
+        )
         return labels
     strength = gain.sum(1)
     for _ in range(rounds):

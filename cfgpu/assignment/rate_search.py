@@ -64,7 +64,9 @@ def rate_search(
         if attempt % 3 == 2:
             labels = swap_search(repulsion, shuffled(source, start, ~pinned), system.pilots, pinned)
         elif attempt:
-            chosen = source.child("who").uniform(drops.users, dtype=torch.float32) < _PERTURBED_SHARE
+            chosen = (
+                source.child("who").uniform(drops.users, dtype=torch.float32) < _PERTURBED_SHARE
+            )
             labels = shuffled(source, best.labels, chosen & ~pinned)
         descend(model, labels, pinned, moves, pilot_power, best)
     return best.labels

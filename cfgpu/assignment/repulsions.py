@@ -30,7 +30,9 @@ def euclidean(drops: Drops, system: System, *, features: Any = "positions") -> R
         if one_of("features", features, ("positions", "gains")) == "positions":
             return pairwise_distance(user_positions(drops, "the Euclidean distance"), drops.wrap_m)
         features = 10 * Channel(drops, system).snr.mT.clamp_min(_FAINTEST_SNR).log10()
-    points = tensors.as_tensor("features", features(drops, system) if callable(features) else features)
+    points = tensors.as_tensor(
+        "features", features(drops, system) if callable(features) else features
+    )
     shape = (len(drops), drops.users, max(1, points.shape[-1] if points.ndim else 1))
     points = tensors.batched("features", points, shape, "drops, users, features", drops.gain)
     tensors.refuse_unless(points.isfinite(), "features", points, "features must be finite")

@@ -61,14 +61,19 @@ def best_balanced(
     count, users = known.shape
     members = group_members(known, groups, -(-users // groups)).cpu()
     if users <= groups or groups == 1:  # there is only one balanced partition
-        columns = members[0, :0]
-    else:
-        columns = _all_groups(users, groups)
+        value = torch.stack([score(drop, members[drop]).sum() for drop in range(count)])
+        value = value.to(known.device)
+        return Solution(known, objective=value, bound=value, proved=torch.ones_like(value).bool())
+    columns = _all_groups(users, groups)
     found: list[Partition] = []
     # A few drops at a time: scores are made outside the threads, and can take 20 MB a drop.
     for batch in torch.arange(count).split(4 * torch.get_num_threads()):
         scored = [
-            (members[drop].numpy(), score(drop, members[drop]).numpy(), score(drop, columns).numpy())
+            (
+                members[drop].numpy(),
+                score(drop, members[drop]).numpy(),
+                score(drop, columns).numpy(),
+            )
             for drop in batch.tolist()
         ]
         found += _solve_together(scored, columns.numpy(), users, time_limit_s)
@@ -118,14 +123,12 @@ class _Problem:
         self.deadline = time.monotonic() + time_limit_s
         self.columns, self.groups, self.scale = columns, groups, float(np.abs(scores).max()) or 1.0
         self.scores = scores / self.scale
-        # Each user is covered once. Row K counts empty slots, which fixes how many groups are small.
+        # Each user is covered once. Row K counts the empty slots, and so the smaller groups.
         self.demand = np.append(np.ones(users), groups * columns.shape[1] - users)
         self.best = np.arange(groups)
 
     def solve(self) -> Partition:
-        bound = self._value()
-        if len(self.columns) > self.groups:
-            bound = self._close_gap(*self._relax())
+        bound = self._close_gap(*self._relax())
         value = self._value()
         proved = bound <= value + _PROOF_TOLERANCE
         bound = value if proved else bound
@@ -138,6 +141,7 @@ class _Problem:
         """Return a bound, and for each column the least by which using it lowers that bound."""
         highs, duals = self._model(self.best), np.zeros(len(self.demand))
         bound, shortfall = math.inf, self.scores
+        outside = np.arange(len(self.scores)) >= self.groups
         while True:
             reduced = self.scores - sum(duals[slot] for slot in self.columns.T)
             top = reduced.max()
@@ -145,10 +149,12 @@ class _Problem:
             if (trial := float(duals @ self.demand + self.groups * top)) < bound:
                 bound, shortfall = trial, top - reduced
             if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
-                entering = _lowest(-reduced, _COLUMNS_PER_PRICING)
-                entering = entering[reduced[entering] > _PROOF_TOLERANCE / 100]
+                # A column that is already in may look attractive by the solver's rounding.
+                entering = np.flatnonzero(outside & (reduced > _PROOF_TOLERANCE / 100))
                 if len(entering) == 0:
                     return bound, shortfall
+                entering = entering[_lowest(-reduced[entering], _COLUMNS_PER_PRICING)]
+                outside[entering] = False
                 self._add(highs, entering)
             if not self._run(highs):
                 return bound, shortfall

@@ -38,7 +38,7 @@ def pinned_mask(pinned: Pinned | None, labels: Labels) -> Pinned:
 
 
 def kept(start: Labels | None, pinned: Pinned | None) -> Labels | None:
-    """What a method that only places users keeps: the pinned, or without pins all who have a pilot."""
+    """Whom a method that only places users keeps: the pinned, or else all who have a pilot."""
     return start if start is None or pinned is None else torch.where(pinned, start, NEWCOMER)
 
 

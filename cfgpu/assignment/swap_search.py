@@ -180,7 +180,8 @@ def _swap_round(
     width, slots = scores.shape[1], members.shape[2]
     here, there = members.index_select(1, one), members.index_select(1, other)
     pull = table.index_select(1, other) - table.index_select(1, one)
-    leave = (barred[:, None] + pull).gather(2, here)
+    handicap = least[..., None] * torch.arange(slots, device=least.device)
+    leave = (barred[:, None] + pull).gather(2, here).sub_(handicap)
     arrive = (barred[:, None] - pull).gather(2, there)
     first_row = active[:, None, None] * width
     mutual = scores.take(((first_row + here) * width)[..., None] + there[:, :, None])

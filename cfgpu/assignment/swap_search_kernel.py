@@ -5,7 +5,8 @@ import numpy as np
 from cfgpu.base.groups_kernel import collect_groups
 from cfgpu.base.kernels import Array, kernel
 
-# A swap must gain this share of the largest score, which is above the table's rounding.
+# A swap must gain this share of the largest score, which is above the table's rounding. Each slot
+# is handicapped by as much again, so that rounding never decides between equal swaps.
 LEAST_GAIN = 1e-12
 
 
@@ -49,7 +50,7 @@ def search(
             best, slot, other_slot = least, -1, -1
             for i in range(sizes[one]):
                 goes = members[one, i]
-                leave = barred[goes] + (table[other, goes] - table[one, goes])
+                leave = barred[goes] + (table[other, goes] - table[one, goes]) - i * least
                 for j in range(sizes[other]):
                     gain = leave + arrive[j] - 2.0 * scores[goes, members[other, j]]
                     if gain > best:

@@ -40,7 +40,8 @@ def load(path: str) -> Callable[..., Any]:
     found = getattr(module, name, None)
     if not callable(found):
         raise InputError(f"{module_name} has no function called {name}; check the spelling")
-    return found() if inspect.isclass(found) else found
+    built: Any = found() if inspect.isclass(found) else found
+    return built
 
 
 def parameters(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:

@@ -59,7 +59,10 @@ def _plain(config: DictConfig) -> dict[str, Any]:
 
 def _checked(command: str, arguments: list[str], known: dict[str, Any]) -> list[str]:
     """Refuse unknown keys and presets with their choices, which Hydra would not list."""
-    groups, own_files = _GROUPS.get(command, ()), any(w.startswith(_FLAGS_WITH_OWN_FILES) for w in arguments)
+    groups, own_files = (
+        _GROUPS.get(command, ()),
+        any(w.startswith(_FLAGS_WITH_OWN_FILES) for w in arguments),
+    )
     checked = []
     for word in arguments:
         key, equals, value = word.partition("=")
@@ -69,8 +72,12 @@ def _checked(command: str, arguments: list[str], known: dict[str, Any]) -> list[
                 word = f"{key}='{value}'"  # a path with brackets, blanks or accents
             for name in value.split(",") if key in groups and not own_files else []:
                 one_of(key, name, sorted(path.stem for path in (CONF / key).glob("*.yaml")))
-        elif not word.startswith(("-", "+", "~", "hydra")) and not any(w.startswith("-") for w in arguments):
-            raise InputError(f"{word} is not a setting; write key=value, with no blanks inside a list")
+        elif not word.startswith(("-", "+", "~", "hydra")) and not any(
+            w.startswith("-") for w in arguments
+        ):
+            raise InputError(
+                f"{word} is not a setting; write key=value, with no blanks inside a list"
+            )
         checked.append(word)
     return checked
 

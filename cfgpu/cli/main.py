@@ -33,7 +33,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     command, *rest = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if command in ("-h", "--help"):
         listed = "".join(f"\n  {name:<10} {entry.summary}" for name, entry in COMMANDS.items())
-        print(f"usage: cfgpu COMMAND [key=value ...]\n{listed}\n\nFor the keys: cfgpu COMMAND --help")
+        print(
+            f"usage: cfgpu COMMAND [key=value ...]\n{listed}\n\nFor the keys: cfgpu COMMAND --help"
+        )
         return 0
     if command == "--version":
         print(cfgpu.__version__)
@@ -44,7 +46,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         _run(one_of("command", command, COMMANDS), rest)
     except KeyboardInterrupt:
-        print("\nInterrupted. What was finished is saved; the same command resumes.", file=sys.stderr)
+        print(
+            "\nInterrupted. What was finished is saved; the same command resumes.", file=sys.stderr
+        )
         return _INTERRUPTED
     except (InputError, OSError, MemoryError) as error:
         print(f"error: {' '.join(_explain(error).split())}", file=sys.stderr)

@@ -43,7 +43,9 @@ class Blocks:
         stop = first + len(arrays["index"])
         for start in range(first - first % BLOCK_DROPS, stop, BLOCK_DROPS):
             end = min(start + BLOCK_DROPS, stop)
-            part = {name: values[max(0, start - first) : end - first] for name, values in arrays.items()}
+            part = {
+                name: values[max(0, start - first) : end - first] for name, values in arrays.items()
+            }
             if start < first:
                 earlier = self._read(start, first, list(part))
                 part = {name: np.concatenate([earlier[name], part[name]]) for name in earlier}

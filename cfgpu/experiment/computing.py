@@ -54,7 +54,9 @@ def missing_tasks(plan: Plan, folder: Path, most_blocks: int | None = None) -> l
             stop = min(start + BLOCK_DROPS, drops)
             firsts = [(index, stops.get(start, start)) for index, stops in stored.items()]
             lacking = tuple((index, first) for index, first in firsts if first < stop)
-            continued = tuple((index, start) for index, _ in tasks[-1].firsts) if run_length else None
+            continued = (
+                tuple((index, start) for index, _ in tasks[-1].firsts) if run_length else None
+            )
             if lacking == continued and run_length != most_blocks:
                 tasks[-1], run_length = Task(point, tasks[-1].firsts, stop), run_length + 1
             elif run_length := int(bool(lacking)):
@@ -137,11 +139,16 @@ def _results(job: Job, drops: Drops, measure_memory: bool) -> Arrays:
     seconds = working_clock() - began
     result = evaluate_solution(scenario, entry, drops, solution)
 
-    stored = {"index": drops.index} | {n: getattr(result, n) for n in ("sinr", "throughput", "power")}
+    stored = {"index": drops.index} | {
+        n: getattr(result, n) for n in ("sinr", "throughput", "power")
+    }
     if solution is not None:
         names = ("objective", "bound", "proved", "fell_back", "pilot_power")
         stored |= {name: getattr(solution, name) for name in names}
         if entry.name != ORACLE:
             stored["pilot"] = solution.labels.int()
     arrays = {name: torch.as_tensor(v).cpu().numpy() for name, v in stored.items() if v is not None}
-    return arrays | {"seconds": np.full(len(drops), seconds / len(drops), np.float32), "peak_bytes": peak}
+    return arrays | {
+        "seconds": np.full(len(drops), seconds / len(drops), np.float32),
+        "peak_bytes": peak,
+    }

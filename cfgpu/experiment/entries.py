@@ -58,7 +58,9 @@ def parse_entries(methods: Any) -> list[Entry]:
     labels = [entry.label for entry in entries]
     for label in labels:
         if labels.count(label) > 1:
-            raise InputError(f"two methods are called {label}; give one a label: {{name: ..., label: ...}}")
+            raise InputError(
+                f"two methods are called {label}; give one a label: {{name: ..., label: ...}}"
+            )
     return entries
 
 

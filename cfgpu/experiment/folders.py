@@ -19,7 +19,16 @@ from cfgpu.experiment.blocks import FORMAT_VERSION
 from cfgpu.experiment.plan import IDENTITY_KEYS, Plan
 from cfgpu.experiment.run import MANIFEST, Run, load_run
 
-REPORT_FILES = ("summary.csv", "summary.md", "summary.tex", "best_pilots.csv", "gain_error_tolerance.csv", "scaling.csv", "figures", "tensorboard")
+REPORT_FILES = (
+    "summary.csv",
+    "summary.md",
+    "summary.tex",
+    "best_pilots.csv",
+    "gain_error_tolerance.csv",
+    "scaling.csv",
+    "figures",
+    "tensorboard",
+)
 
 
 def choose_folder(config: Mapping[str, Any], identity: Sequence[str], *, multirun: bool) -> Path:

@@ -36,7 +36,10 @@ class _LiveTensors(TorchFunctionMode):
         given = {value.untyped_storage().data_ptr() for value in args if isinstance(value, Tensor)}
         for value in result if isinstance(result, tuple) else [result]:
             storage = value.untyped_storage() if isinstance(value, Tensor) else None
-            if storage is not None and (address := storage.data_ptr()) not in given | self.sizes.keys():
+            if (
+                storage is not None
+                and (address := storage.data_ptr()) not in given | self.sizes.keys()
+            ):
                 self.sizes[address] = storage.nbytes()
                 weakref.finalize(storage, self.sizes.pop, address, None)
                 self.peak = max(self.peak, sum(self.sizes.values()))

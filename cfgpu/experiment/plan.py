@@ -59,7 +59,9 @@ class Plan:
             scenario.check()
         self._few_users = _first_users(self.scenarios[0].draw(0, 1, "cpu", self.dtype))
         self._site_digest = site_digest(config)
-        self.jobs = [[self._job(point, entry) for entry in self.entries] for point in self.scenarios]
+        self.jobs = [
+            [self._job(point, entry) for entry in self.entries] for point in self.scenarios
+        ]
         if all(job.skipped for jobs in self.jobs for job in jobs):
             raise InputError(self.jobs[0][0].skipped)
 
@@ -75,7 +77,10 @@ class Plan:
     def recompute(self) -> list[Entry]:
         names = self.config["recompute"] or []
         known = dict.fromkeys(word for entry in self.entries for word in (entry.label, entry.name))
-        names = [one_of("method to recompute", n, known) for n in (names if isinstance(names, list) else [names])]
+        names = [
+            one_of("method to recompute", n, known)
+            for n in (names if isinstance(names, list) else [names])
+        ]
         return [entry for entry in self.entries if entry.label in names or entry.name in names]
 
     def _check_options(self) -> None:
@@ -121,7 +126,9 @@ class Plan:
 
     def _check_method(self, scenario: Scenario, entry: Entry) -> None:
         settings = scenario.settings
-        check_method(entry.name, settings["users"], settings["pilots"], settings["power"], entry.options)
+        check_method(
+            entry.name, settings["users"], settings["pilots"], settings["power"], entry.options
+        )
         ours = entry.name in METHODS and entry.needs
         if ours and not any(isinstance(value, list) for value in entry.options.values()):
             # A trial on a few users finds bad option values and missing positions.

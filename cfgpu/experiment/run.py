@@ -89,14 +89,19 @@ def load_run(path: str | Path) -> Run:
         if (version := manifest["format_version"]) != FORMAT_VERSION:
             raise InputError(f"{folder} has format {version}, from a later cfgpu; upgrade cfgpu")
         cells = [
-            Cell(**cell | {"settings": manifest["points"][cell["point"]], "folder": folder / cell["folder"]})
+            Cell(
+                **cell
+                | {"settings": manifest["points"][cell["point"]], "folder": folder / cell["folder"]}
+            )
             for cell in manifest["cells"]
         ]
         about = {key: manifest[key] for key in ("config", "versions", "axes", "reference")}
         return Run(folder, cells=cells, **about)
     except (FileNotFoundError, NotADirectoryError):
-        raise InputError(f"{folder} has no {MANIFEST}; give the folder that a sweep wrote") from None
+        raise InputError(
+            f"{folder} has no {MANIFEST}; give the folder that a sweep wrote"
+        ) from None
     except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError, IndexError):
         raise InputError(
-            f"{folder / MANIFEST} is damaged; delete it and run the sweep again, which keeps the results"
+            f"{folder / MANIFEST} is damaged; delete it and rerun the sweep to reuse the results"
         ) from None

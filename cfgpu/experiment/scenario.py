@@ -24,7 +24,15 @@ _DENSITY_KEYS = ("aps_per_user", "users_per_km2")
 # Every key that can be an axis.
 SCENARIO_KEYS = tuple(
     dict.fromkeys(
-        (*SAMPLING_KEYS, *SYSTEM_KEYS, "power", "pilot_power", *_LINK_KEYS, *KNOWLEDGE_KEYS, *_DENSITY_KEYS)
+        (
+            *SAMPLING_KEYS,
+            *SYSTEM_KEYS,
+            "power",
+            "pilot_power",
+            *_LINK_KEYS,
+            *KNOWLEDGE_KEYS,
+            *_DENSITY_KEYS,
+        )
     )
 )
 _DEFAULT_DROPS = 2000
@@ -90,10 +98,14 @@ def axes_of(config: Mapping[str, Any]) -> dict[str, list[Any]]:
 def points_of(config: Mapping[str, Any]) -> list[dict[str, Any]]:
     """Every combination of the axes' values, the last axis fastest."""
     axes, fixed = axes_of(config), {key: config.get(key) for key in SCENARIO_KEYS}
-    return [fixed | dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    return [
+        fixed | dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())
+    ]
 
 
-def scenario_at(point: Mapping[str, Any], config: Mapping[str, Any], site: Drops | None) -> Scenario:
+def scenario_at(
+    point: Mapping[str, Any], config: Mapping[str, Any], site: Drops | None
+) -> Scenario:
     """Fill in what follows from other settings."""
     settings = dict(point)
     users = default_users(site) if point["users"] is None else whole_number("users", point["users"])
@@ -101,7 +113,9 @@ def scenario_at(point: Mapping[str, Any], config: Mapping[str, Any], site: Drops
     if point["aps_per_user"] is not None:
         settings["aps"] = max(1, round(users * positive("aps_per_user", point["aps_per_user"])))
     if point["users_per_km2"] is not None:
-        settings["side_m"] = 1e3 * math.sqrt(users / positive("users_per_km2", point["users_per_km2"]))
+        settings["side_m"] = 1e3 * math.sqrt(
+            users / positive("users_per_km2", point["users_per_km2"])
+        )
     settings["aps"] = whole_number("aps", settings["aps"]) if site is None else site.aps
 
     drops = config.get("drops")
@@ -117,5 +131,7 @@ def _is_axis(key: str, value: Any) -> bool:
     """A list, unless it is a layout's AP coordinates."""
     if not isinstance(value, list):
         return False
-    is_point = [isinstance(item, list) and not any(isinstance(x, list) for x in item) for item in value]
+    is_point = [
+        isinstance(item, list) and not any(isinstance(x, list) for x in item) for item in value
+    ]
     return key != "layout" or not value or not all(is_point)

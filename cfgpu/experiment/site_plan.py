@@ -103,7 +103,10 @@ def _records(drops: Drops, solution: Solution, result: Result, baseline: Tensor)
 
 def _destinations(config: Mapping[str, Any], multirun: bool) -> tuple[Path, Path | None]:
     """Never an input, and never a table that this command did not write."""
-    source, tag = Path(config["input"]).expanduser(), digest([dict(config), site_digest(config)])[:8]
+    source, tag = (
+        Path(config["input"]).expanduser(),
+        digest([dict(config), site_digest(config)])[:8],
+    )
     out = Path(config["out"] or "outputs").expanduser()
     name = f"{safe_name(source.stem)}-pilots-{tag}.csv"
     if out.is_dir() or not out.suffix:

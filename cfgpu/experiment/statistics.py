@@ -29,7 +29,9 @@ class Estimate:
 
     def __truediv__(self, other: "Estimate") -> "Estimate":
         with np.errstate(all="ignore"):
-            return Estimate(float(np.divide(self.value, other.value)), self.resampled / other.resampled)
+            return Estimate(
+                float(np.divide(self.value, other.value)), self.resampled / other.resampled
+            )
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -41,7 +43,7 @@ class Estimate:
 
 
 class Sample:
-    """What resampling needs of (D, K) values: each drop's mean, and those near the 5th percentile."""
+    """What resampling needs of (D, K) values: drops' means, and those near the 5th percentile."""
 
     def __init__(self, values: NDArray) -> None:
         self.drops, self.size = len(values), values.size

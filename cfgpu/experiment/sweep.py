@@ -7,8 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
-from tqdm.contrib.logging import logging_redirect_tqdm
 
 from cfgpu.base.atomic import atomic_file
 from cfgpu.base.checks import InputError
@@ -16,8 +14,9 @@ from cfgpu.base.tensors import valid_device
 from cfgpu.experiment.blocks import FORMAT_VERSION, Blocks
 from cfgpu.experiment.computing import Task, compute, missing_tasks
 from cfgpu.experiment.folders import choose_folder, record_plan
-from cfgpu.experiment.plan import IDENTITY_KEYS, Plan
 from cfgpu.experiment.locking import exclusive
+from cfgpu.experiment.plan import IDENTITY_KEYS, Plan
+from cfgpu.experiment.progress import progress_bar
 from cfgpu.experiment.reporting.report import report
 from cfgpu.experiment.run import MAP_FILE, load_run
 from cfgpu.experiment.workers import check_engine, compute_on_workers
@@ -43,11 +42,15 @@ def sweep(config: Mapping[str, Any], *, multirun: bool = False) -> Path:
             Blocks(folder / name).tidy()
         tasks = missing_tasks(plan, folder)
         _check_disk(plan, folder, tasks)
-        total, lacking = sum(job.scenario.drops for job in jobs.values()), sum(t.size for t in tasks)
+        total, lacking = (
+            sum(job.scenario.drops for job in jobs.values()),
+            sum(t.size for t in tasks),
+        )
         if lacking < total:
-            _log.info("Reusing %s of %s results in %s.", f"{total - lacking:,}", f"{total:,}", folder)
-        bar = tqdm(total=total, initial=total - lacking, desc=str(config["name"]), unit=" drops")
-        with bar, logging_redirect_tqdm([logging.getLogger("cfgpu")]):
+            _log.info(
+                "Reusing %s of %s results in %s.", f"{total - lacking:,}", f"{total:,}", folder
+            )
+        with progress_bar(config["name"], "drops", total, total - lacking) as bar:
             if inline:
                 compute(plan, folder, tasks, bar.update)
             else:
@@ -74,7 +77,9 @@ def _note_repeated_networks(plan: Plan) -> None:
 
 def _check_disk(plan: Plan, folder: Path, tasks: list[Task]) -> None:
     per_user = 3 * plan.dtype.itemsize + 4
-    needed = sum(t.size * (per_user * plan.scenarios[t.point].settings["users"] + 32) for t in tasks)
+    needed = sum(
+        t.size * (per_user * plan.scenarios[t.point].settings["users"] + 32) for t in tasks
+    )
     if needed > (free := shutil.disk_usage(folder).free):
         raise InputError(
             f"the results need about {needed / 1e9:,.2f} GB and the disk of {folder} has "

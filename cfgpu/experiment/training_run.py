@@ -9,14 +9,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from tqdm import tqdm
-from tqdm.contrib.logging import logging_redirect_tqdm
 
 from cfgpu.base.checks import InputError, whole_number
 from cfgpu.base.tensors import valid_device
 from cfgpu.base.threads import use_threads
 from cfgpu.experiment.folders import choose_folder, refuse_other_config, write_config
 from cfgpu.experiment.locking import exclusive
+from cfgpu.experiment.progress import progress_bar
 from cfgpu.experiment.reporting.board import settings_text
 from cfgpu.experiment.reporting.events import Events
 from cfgpu.experiment.scenario import SAMPLING_KEYS, Scenario, points_of, scenario_at
@@ -32,7 +31,14 @@ _RECIPE_KEYS = tuple(field.name for field in fields(Recipe))
 _IDENTITY_KEYS = tuple(
     dict.fromkeys(
         key
-        for key in (*_RECIPE_KEYS, *SAMPLING_KEYS, *SYSTEM_KEYS, "input", *READER_KEYS, "validation_drops")
+        for key in (
+            *_RECIPE_KEYS,
+            *SAMPLING_KEYS,
+            *SYSTEM_KEYS,
+            "input",
+            *READER_KEYS,
+            "validation_drops",
+        )
         if key != "steps"
     )
 )
@@ -41,7 +47,10 @@ _log = logging.getLogger(__name__)
 
 def train(config: Mapping[str, Any], *, multirun: bool = False) -> Path:
     """Do what `conf/train.yaml` describes, and return the run's folder."""
-    recipe, device = Recipe(**{key: config[key] for key in _RECIPE_KEYS}), valid_device(config["device"])
+    recipe, device = (
+        Recipe(**{key: config[key] for key in _RECIPE_KEYS}),
+        valid_device(config["device"]),
+    )
     every = whole_number("validate_every", config["validate_every"])
     threads = None if config["threads"] is None else whole_number("threads", config["threads"])
     trainer, scenarios = Trainer(recipe, device), _scenarios(config)
@@ -54,14 +63,17 @@ def train(config: Mapping[str, Any], *, multirun: bool = False) -> Path:
             write_config(folder, config)
             events = Events(folder / "tensorboard" / "learned")
             events.text("settings", settings_text(config))
-            bar = tqdm(total=recipe.steps, initial=trainer.done, desc=str(config["name"]), unit=" steps")
-            with bar, logging_redirect_tqdm([logging.getLogger("cfgpu")]):
+            with progress_bar(config["name"], "steps", recipe.steps, trainer.done) as bar:
                 while trainer.done < recipe.steps:
                     _step(trainer, scenarios, device, events)
                     bar.update()
                     if trainer.done % every == 0 or trainer.done == recipe.steps:
                         score = validation.run(events)
-                        record = identity | {"steps": recipe.steps, "step": trainer.done, "score": score}
+                        record = identity | {
+                            "steps": recipe.steps,
+                            "step": trainer.done,
+                            "score": score,
+                        }
                         if score > best:
                             best = score
                             checkpoint.save(folder / BEST, Checkpoint(trainer.network, record, {}))
@@ -81,17 +93,25 @@ def _scenarios(config: Mapping[str, Any]) -> list[Scenario]:
     points = points_of(config)
     site = read_site(config, system_of(points[0]))
     if site is not None:
-        points = points_of({**config, "aps": None, "propagation": None, "shadowing": None, "layout": None})
+        points = points_of(
+            {**config, "aps": None, "propagation": None, "shadowing": None, "layout": None}
+        )
     return [scenario_at(point, {}, site) for point in points]
 
 
-def _step(trainer: Trainer, scenarios: list[Scenario], device: torch.device, events: Events) -> None:
+def _step(
+    trainer: Trainer, scenarios: list[Scenario], device: torch.device, events: Events
+) -> None:
     """Scenarios take turns, in an order that is shuffled anew for each round."""
     recipe, (turn, place) = trainer.recipe, divmod(trainer.done, len(scenarios))
-    scenario = scenarios[np.random.default_rng([recipe.seed, turn]).permutation(len(scenarios))[place]]
+    scenario = scenarios[
+        np.random.default_rng([recipe.seed, turn]).permutation(len(scenarios))[place]
+    ]
     first = FIRST_TRAINING_DROP + trainer.done * recipe.batch
     value = trainer.step(scenario.draw(first, recipe.batch, device, torch.float32), scenario.system)
-    events.scalar(f"training/{recipe.objective}_mbps, {recipe.power} power", value / 1e6, trainer.done)
+    events.scalar(
+        f"training/{recipe.objective}_mbps, {recipe.power} power", value / 1e6, trainer.done
+    )
 
 
 def _resume(folder: Path, trainer: Trainer, identity: Mapping[str, Any]) -> float:

@@ -10,7 +10,14 @@ from torch import Tensor
 from cfgpu.base.checks import whole_number
 from cfgpu.experiment.reporting.events import Events
 from cfgpu.experiment.reporting.figures import draw_cdfs
-from cfgpu.experiment.reporting.style import BAND, add_legend, panel_grid, paper_style, render, styles
+from cfgpu.experiment.reporting.style import (
+    BAND,
+    add_legend,
+    panel_grid,
+    paper_style,
+    render,
+    styles,
+)
 from cfgpu.experiment.reporting.summary import MEGA
 from cfgpu.experiment.reporting.tables import as_table
 from cfgpu.experiment.scenario import Scenario
@@ -74,7 +81,8 @@ class Validation:
     def table(self) -> str:
         recipe = self.trainer.recipe
         records = [
-            {"scenario": case.title} | {n: self._value(t) for n, t in self._throughputs(case).items()}
+            {"scenario": case.title}
+            | {n: self._value(t) for n, t in self._throughputs(case).items()}
             for case in self.cases
         ]
         common = ", where every user has the common rate" if recipe.power == "max_min" else ""
@@ -99,7 +107,9 @@ class Validation:
     def _throughputs(self, case: _Case) -> dict[str, Tensor]:
         system, power = case.scenario.system, self.trainer.recipe.power
         labels = self.trainer.assign(case.drops, system)
-        return {"learned": evaluate(case.drops, labels, system, power=power).throughput} | case.rivals
+        return {
+            "learned": evaluate(case.drops, labels, system, power=power).throughput
+        } | case.rivals
 
     def _value(self, throughput: Tensor) -> float:
         return float(self.objective(throughput).mean()) / MEGA
@@ -114,7 +124,9 @@ class Validation:
             if case.drops.user_positions is not None and case.drops.users > 1:
                 pictures["repulsion_against_distance"] = self._against_distance(case)
             for name, picture in pictures.items():
-                events.image(f"validation/{name}", render(picture, "png", _PICTURE_DPI), self.trainer.done)
+                events.image(
+                    f"validation/{name}", render(picture, "png", _PICTURE_DPI), self.trainer.done
+                )
 
     @torch.no_grad()
     def _against_distance(self, case: _Case) -> Figure:
@@ -129,10 +141,12 @@ class Validation:
         repulsion, distance = (t.cpu().numpy()[:, one, other].ravel() for t in (centred, apart))
         bins = np.array_split(distance.argsort(), min(_DISTANCE_BINS, len(distance)))
         x = [distance[part].mean() for part in bins]
-        low, middle, high = np.array([np.percentile(repulsion[part], [10, 50, 90]) for part in bins]).T
+        low, middle, high = np.array(
+            [np.percentile(repulsion[part], [10, 50, 90]) for part in bins]
+        ).T
         figure, (axes,) = panel_grid([case.title])
         look = styles(["learned"])["learned"]
-        axes.plot(x, middle, **look | {"label": "median"})
+        axes.plot(x, middle, **look)[0].set(label="median")
         axes.fill_between(x, low, high, color=look["color"], label="10 to 90% of pairs", **BAND)
         axes.set(xlabel="Distance between the users (m)", ylabel="Learned repulsion, centred")
         add_legend(figure)

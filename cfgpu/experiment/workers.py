@@ -38,7 +38,9 @@ def check_engine(engine: Mapping[str, Any], device: str) -> None:
             "this engine needs submitit; install cfgpu's cluster extra, or use engine=inline"
         ) from None
     if cluster == "slurm" and submitit.SlurmExecutor.affinity() < 0:
-        raise InputError("Slurm's srun is not on the PATH; run on a login node, or use engine=local")
+        raise InputError(
+            "Slurm's srun is not on the PATH; run on a login node, or use engine=local"
+        )
     if cluster == "local" or not str(device).startswith("cuda"):
         valid_device(device)
 
@@ -94,7 +96,9 @@ def _submit(plan: Plan, folder: Path, shares: list[list[Task]]) -> list[Any]:
     try:
         executor.update_parameters(**({"name": "cfgpu"} | gpus | engine["parameters"]))
         with executor.batch():
-            return [executor.submit(_work, *work, *place) for work in zip(configs, shares, strict=True)]
+            return [
+                executor.submit(_work, *work, *place) for work in zip(configs, shares, strict=True)
+            ]
     except (NameError, ValueError, submitit.core.utils.FailedJobError) as error:
         raise InputError(f"submitit refused engine.parameters: {error}") from None
 

@@ -61,11 +61,15 @@ def load(path: Path) -> Checkpoint:
             metadata, names = file.metadata() or {}, file.keys()
             tensors = {name: file.get_tensor(name).clone() for name in names}
     except (safetensors.SafetensorError, OSError) as error:
-        raise InputError(f"checkpoint {path} is truncated or not safetensors ({error}); {fix}") from None
+        raise InputError(
+            f"checkpoint {path} is truncated or not safetensors ({error}); {fix}"
+        ) from None
     if metadata.get("format") != FORMAT:
         raise InputError(f"checkpoint {path} is not a cfgpu repulsion network; {fix}")
     if (version := metadata.get("format_version")) != str(FORMAT_VERSION):
-        raise InputError(f"checkpoint {path} has format {version}, from a later cfgpu; upgrade cfgpu")
+        raise InputError(
+            f"checkpoint {path} has format {version}, from a later cfgpu; upgrade cfgpu"
+        )
     try:
         return _restore(metadata, tensors)
     except (KeyError, TypeError, ValueError, RuntimeError):

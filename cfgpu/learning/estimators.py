@@ -30,12 +30,13 @@ class Candidates(NamedTuple):
     rewards: Float[Tensor, "drops starts"]
 
     def advantage(self, rewards: Float[Tensor, "drops any"]) -> Tensor:
-        """Standardised within each drop, so that every drop and every setting weighs the same."""
-        mean = self.rewards.mean(1, keepdim=True).clamp_min(1e-30)
-        return (rewards / mean - 1) / _spread(self.rewards / mean)
+        """In per cent of the drop's mean. Dividing by its spread too trains a worse network."""
+        return 100 * (rewards / self.rewards.mean(1, keepdim=True).clamp_min(1e-30) - 1)
 
 
-def search(scores: Repulsion, reward: Reward, pilots: int, stream: Stream, starts: int) -> Candidates:
+def search(
+    scores: Repulsion, reward: Reward, pilots: int, stream: Stream, starts: int
+) -> Candidates:
     with torch.no_grad():
         found = list(local_optima(scores.detach(), pilots, stream.seed, stream.index, starts))
         rewards = torch.stack([reward(labels) for labels in found], 1).double()
@@ -56,7 +57,9 @@ def relaxation(found: Candidates, reward: Reward, pilots: int, stream: Stream) -
     hard, rewards = one_hot(found.labels, pilots).transpose(1, 2), []
     for uniform in stream.uniform(_DRAWS, found.logits.shape[1], dtype=torch.float64).unbind(1):
         log_weights = ((found.logits - (-uniform.log()).log()) / _TEMPERATURE).log_softmax(1)
-        rewards.append(reward((hard * (log_weights / 2).exp().float()[:, None, :, None]).flatten(2)))
+        rewards.append(
+            reward((hard * (log_weights / 2).exp().float()[:, None, :, None]).flatten(2))
+        )
     return -found.advantage(torch.stack(rewards, 1)).mean()
 
 

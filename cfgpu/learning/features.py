@@ -3,7 +3,6 @@
 Every input is a sum or an extreme over APs, so their order does not matter.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -18,7 +17,7 @@ from cfgpu.link.estimation import Channel
 from cfgpu.network.drops import Drops
 from cfgpu.network.geometry import pairwise_distance, squared_distance
 
-USER_FEATURES, PAIR_FEATURES = 9, 6
+USER_FEATURES, PAIR_FEATURES = 7, 6
 # Changes of a user's SINR below this share hardly matter; the inputs are logarithmic above it.
 _SMALL_CHANGE = 0.01
 
@@ -28,7 +27,9 @@ class Features(NamedTuple):
 
     user: Float[Tensor, "drops users features"]
     pair: Float[Tensor, "drops users users features"]
-    loss: Float[Tensor, "drops users users"]  # k's part of the pair loss, over an average user's worth
+    loss: Float[
+        Tensor, "drops users users"
+    ]  # k's part of the pair loss, over an average user's worth
     rise: Float[Tensor, "drops users users"]  # the logarithm of the factor by which k's SINR falls
 
 
@@ -54,8 +55,6 @@ def features(drops: Drops, system: System, power: str) -> Features:
         over(snr.amax(1), strength, strength > 0),
         from_ap,
         located,
-        torch.full_like(alone, math.log(drops.users / system.pilots / 4)),
-        torch.full_like(alone, math.log(system.pilots / 10)),
     ]
     harm, weighted = ((values / _SMALL_CHANGE).asinh() for values in (rise, loss))
     per_pair = [harm, harm.mT, weighted, weighted.mT, _log(-ap_overlap(drops, system)), apart]
@@ -68,7 +67,9 @@ def _geometry(drops: Drops) -> tuple[Tensor, Tensor, Tensor]:
     if drops.user_positions is None or drops.ap_positions is None:
         return zeros[..., None].expand(-1, -1, drops.users), zeros, zeros
     apart = pairwise_distance(drops.user_positions, drops.wrap_m)
-    nearest = squared_distance(drops.user_positions, drops.ap_positions, drops.wrap_m).amin(2).sqrt()
+    nearest = (
+        squared_distance(drops.user_positions, drops.ap_positions, drops.wrap_m).amin(2).sqrt()
+    )
     return (apart / 250 + 0.04).log(), (nearest / 50 + 0.2).log(), zeros + 1
 
 

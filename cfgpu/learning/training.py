@@ -51,7 +51,7 @@ class Recipe:
 
 
 class Trainer:
-    """A step depends on the weights, the optimiser's state and its number alone, so it can resume."""
+    """A step depends only on the weights, the optimiser's state and its number: it can resume."""
 
     def __init__(self, recipe: Recipe, device: torch.device) -> None:
         self.recipe = recipe
@@ -95,7 +95,9 @@ class Trainer:
 
     def optimizer_state(self) -> dict[str, Tensor]:
         states = self.optimizer.state_dict()["state"].items()
-        return {f"{index}.{name}": value for index, state in states for name, value in state.items()}
+        return {
+            f"{index}.{name}": value for index, state in states for name, value in state.items()
+        }
 
     def resume(self, checkpoint: Checkpoint) -> None:
         self.network.load_state_dict(checkpoint.network.state_dict())

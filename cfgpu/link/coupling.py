@@ -10,7 +10,7 @@ from cfgpu.base.guarded import over
 
 @dataclass(frozen=True, eq=False)
 class Coupling:
-    """F and u of SINR = η / (Fη + u). A user whom no AP hears has u = 0 and a zero row and column."""
+    """F and u of SINR = η / (Fη + u). An unheard user has u = 0 and a zero row and column."""
 
     matrix: Float[Tensor, "drops users users"]
     noise: Float[Tensor, "drops users"]

@@ -132,7 +132,7 @@ class Channel:
     def co_pilot_products(
         self, left: Float[Tensor, "drops aps users"], right: Float[Tensor, "drops aps users"]
     ) -> Float[Tensor, "drops users users"]:
-        """Σ_m left[m, k] right[m, j], wherever k and j share a pilot. Other entries mean nothing."""
+        """Σ_m left[m, k] right[m, j], wherever k and j share a pilot; elsewhere, anything."""
         users = self.drops.users
         if self.is_soft or users <= DENSE_USERS:
             return left.mT @ right

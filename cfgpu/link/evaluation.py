@@ -85,8 +85,10 @@ def evaluate(
     per_nat = throughput_per_nat(system, link)
 
     def chunk(part: slice) -> Result:
-        given = (rows(value, part) for value in (assignment, pilot_power, serving))
-        channel = Channel(drops[part], system, *given, seed=seed, realisations=realisations)  # type: ignore[misc]
+        labels, fractions, mask = (
+            rows(value, part) for value in (assignment, pilot_power, serving)
+        )
+        channel = Channel(drops[part], system, labels, fractions, mask, seed, realisations)
         if link == "downlink":
             share, sinr = downlink.serve(channel, rows(power, part))
             return Result(sinr, per_nat * sinr.log1p(), share.sum(1), share)

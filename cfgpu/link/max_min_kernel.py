@@ -103,7 +103,13 @@ def _inverse_step(inverse: Array, size: int, table: Array) -> None:
 
 @kernel
 def solve(
-    first: int, stop: int, coupling: Array, noise: Array, tolerance: float, power: Array, sinr: Array
+    first: int,
+    stop: int,
+    coupling: Array,
+    noise: Array,
+    tolerance: float,
+    power: Array,
+    sinr: Array,
 ) -> None:
     """Fill in each drop's max-min powers and SINRs."""
     size, width, real = noise.shape[1], padded(noise.shape[1]), noise.dtype.type

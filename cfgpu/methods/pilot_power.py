@@ -68,7 +68,9 @@ def optimize_pilot_power(
 
     def result_of(labels: Tensor | None, **powers: Any) -> tuple[Tensor, Tensor]:
         with torch.no_grad():
-            result = evaluate(drops, ORACLE if labels is None else labels, system, **model, **powers)
+            result = evaluate(
+                drops, ORACLE if labels is None else labels, system, **model, **powers
+            )
         return result.power, result.throughput.sum(1, keepdim=True)
 
     pilot_power = torch.ones_like(gain[:, 0])
@@ -76,13 +78,15 @@ def optimize_pilot_power(
     for alternation in range(1 + alternations * revises):
         trial = labels
         if alternation:
-            revised = options | {"start": labels, "pilot_power": pilot_power}
+            revised: dict[str, Any] = options | {"start": labels, "pilot_power": pilot_power}
             trial = solve(method, drops, system, seed=seed, power=power, **revised).labels
         channel = Channel(drops, system, trial, None, valid_serving(serving, drops, trial, system))
         pilot, data = _ascend(channel, pilot_power, data_power, power, fractional_exponent, steps)
-        data, reached = result_of(trial, pilot_power=pilot, power=data if power == "sum_rate" else power)
+        data, reached = result_of(
+            trial, pilot_power=pilot, power=data if power == "sum_rate" else power
+        )
         better = reached > value
-        if trial is not None:
+        if trial is not None and labels is not None:
             labels = trial.where(better, labels)
         pilot_power, data_power = pilot.where(better, pilot_power), data.where(better, data_power)
         value = reached.where(better, value)
@@ -100,10 +104,12 @@ def _ascend(
         some = precise.drops[part]
         pilots, serving = rows(channel.pilots, part), rows(channel.serving, part)
 
-        def objective(logarithm: Tensor, _: float) -> tuple[Tensor, Tensor]:
+        def objective(logarithm: Tensor, progress: float) -> tuple[Tensor, Tensor]:
             pilot, data = logarithm.exp().unbind(1)
             trial = Channel(some, channel.system, pilots, pilot, serving)
-            _, sinr = uplink(trial, RECEIVERS["mr"], data if power == "sum_rate" else power, exponent)
+            _, sinr = uplink(
+                trial, RECEIVERS["mr"], data if power == "sum_rate" else power, exponent
+            )
             rate = sinr.log1p().sum(1)
             return rate, rate
 

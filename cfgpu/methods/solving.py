@@ -135,7 +135,9 @@ def _valid_options(options: dict[str, Any], drops: Drops, system: System) -> dic
         if isinstance(valid.get(name), Tensor | np.ndarray | list):
             given = tensors.as_tensor(name, valid[name])
             size = drops.users if name == "repulsion" or given.ndim == 0 else given.shape[-1]
-            valid[name] = tensors.batched(name, given, (*shape, size), f"drops, users, {last}", gain)
+            valid[name] = tensors.batched(
+                name, given, (*shape, size), f"drops, users, {last}", gain
+            )
     return valid
 
 

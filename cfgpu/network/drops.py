@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from cfgpu.base.checks import InputError, NotApplicableError, positive
-from cfgpu.base.system import System, valid_system
+from cfgpu.base.system import valid_system
 from cfgpu.base.tensors import as_tensor, batched, refuse_unless, valid_device, valid_dtype
 
 _PER_DROP = ("gain", "ap_positions", "user_positions", "index")

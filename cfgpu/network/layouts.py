@@ -99,7 +99,7 @@ def place(
 
 
 def _grid(count: int) -> Tensor:
-    """Evenly spaced rows of evenly spaced points on the unit square; a lattice for a square count."""
+    """Even rows of evenly spaced points on the unit square: a lattice for a square count."""
     rows = round(math.sqrt(count))
     lengths = [(row + 1) * count // rows - row * count // rows for row in range(rows)]
     points = [

@@ -59,13 +59,19 @@ def test_the_balanced_optima_equal_brute_force(users, pilots, poor_starts):
     assert by_distance.proved.all()
     reached = cfgpu.evaluate(drops, by_rate.labels, system, power="full").throughput.sum(1)
     torch.testing.assert_close(by_rate.bound, reached)
-    for drop, (beta, points) in enumerate(zip(drops.gain.numpy(), drops.user_positions.numpy(), strict=True)):
+    for drop, (beta, points) in enumerate(
+        zip(drops.gain.numpy(), drops.user_positions.numpy(), strict=True)
+    ):
         labels = by_rate.labels[drop].numpy()
         assert is_balanced(labels, pilots)
-        assert sum_rate(beta, labels, pilots) == pytest.approx(max(sum_rate(beta, o, pilots) for o in balanced))
+        assert sum_rate(beta, labels, pilots) == pytest.approx(
+            max(sum_rate(beta, o, pilots) for o in balanced)
+        )
         labels, apart = by_distance.labels[drop].numpy(), distances(points, points, 400)
         assert is_balanced(labels, pilots)
-        assert within_groups(apart, labels) == pytest.approx(max(within_groups(apart, o) for o in balanced))
+        assert within_groups(apart, labels) == pytest.approx(
+            max(within_groups(apart, o) for o in balanced)
+        )
 
 
 def test_a_time_limit_claims_no_proof_and_still_bounds_the_optimum():

@@ -45,7 +45,9 @@ def weighted_graph(beta, points, tau, start):
 
 def location_greedy(beta, points, tau, start):
     apart = np.maximum(distances(points, points, SIDE), 1)
-    return greedy(beta, points, tau, in_turn(range(len(start)), tau, lambda k, j: apart[k, j] ** -2))
+    return greedy(
+        beta, points, tau, in_turn(range(len(start)), tau, lambda k, j: apart[k, j] ** -2)
+    )
 
 
 def tabu(beta, points, tau, start):
@@ -85,7 +87,10 @@ def structured(beta, points, tau, start):
         cluster = linear_sum_assignment(seats)[1] // tau
         for c in range(count):
             centres[c] += ((points[cluster == c] - centres[c] + SIDE / 2) % SIDE - SIDE / 2).mean(0)
-    labels, nearness = np.full(len(points), -1), np.maximum(distances(points, points, SIDE), 1) ** -2
+    labels, nearness = (
+        np.full(len(points), -1),
+        np.maximum(distances(points, points, SIDE), 1) ** -2,
+    )
     for c in [*range(count)] * 2:
         labels[cluster == c] = -1
         cost = nearness[cluster == c] @ np.equal.outer(labels, range(tau))
@@ -100,13 +105,17 @@ def graph_coloring(beta, tau):
         near = []
         for gains in beta.T:
             order = np.argsort(-gains, kind="stable")
-            near.append(set(order[: np.searchsorted(gains[order].cumsum(), theta * gains.sum()) + 1]))
+            near.append(
+                set(order[: np.searchsorted(gains[order].cumsum(), theta * gains.sum()) + 1])
+            )
         waiting = sorted(users, key=lambda k: -sum(bool(near[k] & near[j]) for j in users))
         labels = np.full(len(waiting), -1)
         while waiting:
             colour = []
             for k in waiting:
-                if len(colour) <= int(len(users) / tau + 0.5) and not any(near[k] & near[j] for j in colour):
+                if len(colour) <= int(len(users) / tau + 0.5) and not any(
+                    near[k] & near[j] for j in colour
+                ):
                     colour.append(k)
             labels[colour], waiting = labels.max() + 1, [k for k in waiting if k not in colour]
         if labels.max() + 1 == tau:
@@ -122,9 +131,13 @@ def graph_coloring(beta, tau):
 )
 def test_the_batched_method_equals_its_description(plain, users, tau, backend):
     drops, system = small_drops(5, 25, users, propagation="umi"), cfgpu.System(pilots=tau)
-    found, starts = (cfgpu.assign(name, drops, system).numpy() for name in (plain.__name__, "random"))
+    found, starts = (
+        cfgpu.assign(name, drops, system).numpy() for name in (plain.__name__, "random")
+    )
     for drop in range(5):
-        expected = plain(drops.gain[drop].numpy(), drops.user_positions[drop].numpy(), tau, starts[drop])
+        expected = plain(
+            drops.gain[drop].numpy(), drops.user_positions[drop].numpy(), tau, starts[drop]
+        )
         assert same_groups(found[drop], expected)
 
 
@@ -133,7 +146,9 @@ def test_graph_coloring_equals_its_description_and_counts_its_fallbacks():
     found = cfgpu.solve("graph_coloring", drops, cfgpu.System(pilots=4))
     assert 0 < found.fell_back.sum() < 30
     assert 0 <= found.labels.min() <= found.labels.max() < 4
-    for beta, labels, fell_back in zip(drops.gain.numpy(), found.labels, found.fell_back, strict=True):
+    for beta, labels, fell_back in zip(
+        drops.gain.numpy(), found.labels, found.fell_back, strict=True
+    ):
         expected = graph_coloring(beta, 4)
         assert fell_back == (expected is None)
         assert fell_back or labels.tolist() == expected.tolist()
@@ -145,4 +160,6 @@ def test_the_matching_costs_what_scipys_does(shape, backend):
     cost[::2] = cost[::2].round()
     for own, columns in zip(cost.numpy(), cheapest_matching(cost).numpy(), strict=True):
         assert len(set(columns)) == shape[0]
-        assert own[range(shape[0]), columns].sum() == pytest.approx(own[linear_sum_assignment(own)].sum())
+        assert own[range(shape[0]), columns].sum() == pytest.approx(
+            own[linear_sum_assignment(own)].sum()
+        )

@@ -30,14 +30,18 @@ def test_no_drop_ends_below_its_start_and_more_effort_never_hurts(power):
         start = cfgpu.assign(start, drops, SYSTEM, power=power)
         rates = [sum_rates(drops, start, SYSTEM, power)]
         for effort in (1, 4):
-            labels = cfgpu.assign("rate_search", drops, SYSTEM, power=power, start=start, effort=effort)
+            labels = cfgpu.assign(
+                "rate_search", drops, SYSTEM, power=power, start=start, effort=effort
+            )
             rates.append(sum_rates(drops, labels, SYSTEM, power))
             assert (rates[-1] >= rates[-2] * (1 - 1e-12)).all()
         drops = drops[:3]
 
 
 @pytest.mark.parametrize("power", ["max_min", "full"])
-@pytest.mark.parametrize(("users", "pilots", "balanced"), [(25, 3, False), (25, 3, True), (10, 5, False), (3, 4, False)])
+@pytest.mark.parametrize(
+    ("users", "pilots", "balanced"), [(25, 3, False), (25, 3, True), (10, 5, False), (3, 4, False)]
+)
 def test_the_twins_agree_with_and_without_a_shortlist(users, pilots, balanced, power):
     given = ("rate_search", small_drops(6, 15, users), cfgpu.System(pilots=pilots))
     with use_backend("torch"):

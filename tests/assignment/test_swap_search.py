@@ -17,7 +17,9 @@ def random_scores(count, users, dtype=torch.float64):
     return (values + values.mT).to(dtype)
 
 
-@pytest.mark.parametrize(("users", "groups"), [(12, 3), (13, 5), (9, 2), (8, 4), (3, 5), (5, 1), (1, 2)])
+@pytest.mark.parametrize(
+    ("users", "groups"), [(12, 3), (13, 5), (9, 2), (8, 4), (3, 5), (5, 1), (1, 2)]
+)
 def test_no_single_swap_improves_the_result(users, groups, backend):
     scores = random_scores(6, users)
     for own, labels in zip(scores.numpy(), cfgpu.anticluster(scores, groups).numpy(), strict=True):
@@ -41,13 +43,20 @@ def test_repulsive_is_a_local_optimum_of_the_wrapped_distance(backend):
     found = cfgpu.assign("repulsive", drops, SYSTEM).numpy()
     for points, labels in zip(drops.user_positions.numpy(), found, strict=True):
         apart = distances(points, points, 400)
-        assert max(within_groups(apart, o) for o in swaps(labels)) <= within_groups(apart, labels) + 1e-6
+        assert (
+            max(within_groups(apart, o) for o in swaps(labels))
+            <= within_groups(apart, labels) + 1e-6
+        )
 
 
 def test_restarts_never_hurt_and_sometimes_help():
     scores = random_scores(20, 30)
     once, often = (
-        np.array(list(map(within_groups, scores.numpy(), cfgpu.anticluster(scores, 5, restarts=n).numpy())))
+        np.array(
+            list(
+                map(within_groups, scores.numpy(), cfgpu.anticluster(scores, 5, restarts=n).numpy())
+            )
+        )
         for n in (1, 8)
     )
     assert (often >= once).all()
@@ -69,7 +78,9 @@ def test_the_pair_loss_is_what_two_users_lose_by_sharing(backend):
     beta, alone = drops.gain[0].numpy(), np.arange(7)
     shared = by_hand.moved(alone, 5, 2)
     rates = [by_hand.full_power_rates(beta, labels, 3).sum() for labels in (shared, alone)]
-    assert float(pair_loss(drops, SYSTEM, power="full")[0, 2, 5]) == pytest.approx(rates[0] - rates[1])
+    assert float(pair_loss(drops, SYSTEM, power="full")[0, 2, 5]) == pytest.approx(
+        rates[0] - rates[1]
+    )
 
     # Under max-min power it is the first-order change of 1/SINR along the change in F and u.
     def inverse_sinr(step):
@@ -110,7 +121,11 @@ def test_features_tensors_callables_and_modules_are_all_repulsions():
 
 @pytest.mark.parametrize(
     ("scores", "message"),
-    [(torch.ones(3, 3), "shape"), (torch.ones(1, 3, 3).triu(), "mirror"), (torch.ones(1, 3, 3) / 0, "finite")],
+    [
+        (torch.ones(3, 3), "shape"),
+        (torch.ones(1, 3, 3).triu(), "mirror"),
+        (torch.ones(1, 3, 3) / 0, "finite"),
+    ],
 )
 def test_bad_scores_are_refused(scores, message):
     with pytest.raises(cfgpu.InputError, match=message):

@@ -61,7 +61,12 @@ def test_bad_input_is_one_line_with_the_choices_before_any_work(line, message, c
 @pytest.mark.parametrize("command", COMMANDS)
 def test_help_lists_the_keys_without_importing_torch(command):
     script = ROOT / "scripts" / f"{command}.py"
-    done = subprocess.run([sys.executable, "-X", "importtime", script, "--help"], capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", script, "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
     assert all(f"{key}:" in done.stdout for key in default_config(command))
     assert " torch" not in done.stderr
 

@@ -86,7 +86,9 @@ def test_results_are_keyed_on_all_that_they_depend_on(cfgpu_command):
 
     for power, restarts in (("full", 1), ("max_min", 1), ("max_min", 2)):
         shutil.copy(checkpoint_path(None, power), "net.safetensors")
-        entry = f"methods=[{{name:learned,options:{{checkpoint:net.safetensors,restarts:{restarts}}}}}]"
+        entry = (
+            f"methods=[{{name:learned,options:{{checkpoint:net.safetensors,restarts:{restarts}}}}}]"
+        )
         assert "Reusing" not in cfgpu_command(line, entry)
 
 
@@ -155,7 +157,9 @@ def test_slurm_is_asked_for_one_gpu_for_each_worker(cfgpu_command, monkeypatch):
         Path(name).write_text(f"#!/bin/sh\n{body}\n")
         Path(name).chmod(0o755)
     monkeypatch.setenv("PATH", f"{Path.cwd()}{os.pathsep}{os.environ['PATH']}")
-    line = f"{SMALL} engine=slurm engine.workers=3 engine.parameters.slurm_partition=a100 device=cuda"
+    line = (
+        f"{SMALL} engine=slurm engine.workers=3 engine.parameters.slurm_partition=a100 device=cuda"
+    )
     assert "submitit" in cfgpu_command(line, fails=True)
     for option in ("--gpus-per-node=1", "--partition=a100", "--array=0-2"):
         assert option in Path("asked").read_text()
@@ -169,7 +173,9 @@ def test_a_multirun_gives_each_job_its_own_folder(cfgpu_command):
 def test_a_run_of_format_1_still_opens_and_redraws(cfgpu_command):
     shutil.copytree(ROOT / "tests/formats/1/run", "old")
     stored = cfgpu.load_run("old").results("repulsive", users=5)
-    expected = cfgpu.evaluate(cfgpu.sample_drops(6, aps=8, users=5), stored["pilot"], cfgpu.System(pilots=2))
+    expected = cfgpu.evaluate(
+        cfgpu.sample_drops(6, aps=8, users=5), stored["pilot"], cfgpu.System(pilots=2)
+    )
     np.testing.assert_allclose(stored["throughput"], expected.throughput, rtol=1e-4)
     assert "repulsive" in cfgpu_command("plot old")
     Path("old/run.json").write_text('{"format_version": 2}')

@@ -71,7 +71,9 @@ def test_plot_redraws_every_figure_without_simulating(cfgpu_command, monkeypatch
 def test_chunks_threads_and_other_methods_change_no_drop(cfgpu_command):
     cfgpu_command(f"{SMALL} drops=300 figures=false out=plain")
     expected = cfgpu.load_run("plain").results("repulsive")
-    for number, change in enumerate(["chunk=7", "threads=1", "methods=[tabu,repulsive]", "backend=torch"]):
+    for number, change in enumerate(
+        ["chunk=7", "threads=1", "methods=[tabu,repulsive]", "backend=torch"]
+    ):
         cfgpu_command(f"{SMALL} drops=300 figures=false out={number} {change}")
         stored = cfgpu.load_run(str(number)).results("repulsive")
         np.testing.assert_array_equal(stored["pilot"], expected["pilot"])
@@ -93,33 +95,55 @@ def test_an_independent_numpy_version_gives_the_same_means(cfgpu_command):
     assert (abs(ours - theirs.mean(0)) < 4 * theirs.std(0) / 600**0.5).all()
 
 
-@pytest.mark.parametrize("preset", sorted(path.stem for path in (CONF / "experiment").glob("*.yaml")))
+@pytest.mark.parametrize(
+    "preset", sorted(path.stem for path in (CONF / "experiment").glob("*.yaml"))
+)
 def test_every_preset_runs(preset, cfgpu_command):
-    smaller = {"scalability": "users=[20,40,60]", "pilots": "pilots=[1,9,40]", "leaderboard": "layout=uniform"}
-    drawing = preset in ("scalability", "leaderboard")
-    cfgpu_command(f"sweep experiment={preset} drops=2 figures={drawing} out=run {smaller.get(preset, '')}")
+    smaller = {
+        "scalability": "users=[20,40,60]",
+        "pilots": "pilots=[1,9,40]",
+        "leaderboard": "layout=uniform",
+    }
+    drawing, extra = preset in ("scalability", "leaderboard"), smaller.get(preset, "")
+    cfgpu_command(f"sweep experiment={preset} drops=2 figures={drawing} out=run {extra}")
     rows = table("run/summary.csv")
     assert all(row["note"] or float(row["mean_mbps"]) > 0 for row in rows)
     if preset == "leaderboard":
         marked = {(row["method"], row["power"]) for row in rows if row["note"]}
-        assert marked == {("exhaustive", "full"), ("exhaustive", "max_min"), ("optimal_balanced", "max_min")}
+        assert marked == {
+            ("exhaustive", "full"),
+            ("exhaustive", "max_min"),
+            ("optimal_balanced", "max_min"),
+        }
         assert r"rate\_search" in Path("run/summary.tex").read_text()
         assert Path("run/figures/quality_vs_time.pdf").exists()
-    finding = {"pilots": "best_pilots", "knowledge": "gain_error_tolerance", "scalability": "scaling"}
+    finding = {
+        "pilots": "best_pilots",
+        "knowledge": "gain_error_tolerance",
+        "scalability": "scaling",
+    }
     assert preset not in finding or table(f"run/{finding[preset]}.csv")
 
 
 def test_findings_recover_a_planted_exponent_and_crossing(cfgpu_command):
-    cfgpu_command(f"{SMALL} users=[4,8,16] gain_error_db=[0,4,8] methods=[random,greedy] figures=false out=run")
+    cfgpu_command(
+        f"{SMALL} users=[4,8,16] gain_error_db=[0,4,8] methods=[random,greedy] "
+        "figures=false out=run"
+    )
     run = cfgpu.load_run("run")
     rows = summarise(run)
     for row in rows:
         users, gain = row.cell.settings["users"], row.estimates["likely95_gain"]
         row.figures |= {"ms_per_drop": users**2.5, "peak_mb": 3 * users}
-        row.estimates["likely95_gain"] = type(gain)(5 - row.cell.settings["gain_error_db"], gain.resampled)
+        row.estimates["likely95_gain"] = type(gain)(
+            5 - row.cell.settings["gain_error_db"], gain.resampled
+        )
     found = findings(run, rows)
     assert [row["lost_at_db"] for row in found["gain_error_tolerance"]] == pytest.approx([5] * 3)
-    assert (found["scaling"][0]["time_exponent"], found["scaling"][0]["memory_exponent"]) == pytest.approx((2.5, 1))
+    assert (
+        found["scaling"][0]["time_exponent"],
+        found["scaling"][0]["memory_exponent"],
+    ) == pytest.approx((2.5, 1))
 
 
 def test_what_a_users_method_chooses_is_what_is_evaluated(cfgpu_command):
@@ -132,25 +156,43 @@ def test_what_a_users_method_chooses_is_what_is_evaluated(cfgpu_command):
         "def nearness(drops, system):\n"
         "    return -(drops.gain.mT @ drops.gain)\n"
     )
-    methods = "methods=[chooser.method,{name:repulsive,label:own,options:{repulsion:chooser.nearness}}]"
+    methods = (
+        "methods=[chooser.method,{name:repulsive,label:own,options:{repulsion:chooser.nearness}}]"
+    )
     cfgpu_command(f"{SMALL} figures=false out=run", methods)
     drops, system = cfgpu.sample_drops(40, aps=15, users=8), cfgpu.System(pilots=3)
     chosen = {"power": [0.5] * 8, "pilot_power": [0.5] * 8, "serving": drops.gain > 1e-13}
     expected = cfgpu.evaluate(drops, cfgpu.assign("random", drops, system), system, **chosen).sinr
-    np.testing.assert_allclose(cfgpu.load_run("run").results("chooser.method")["sinr"], expected, rtol=1e-4)
+    np.testing.assert_allclose(
+        cfgpu.load_run("run").results("chooser.method")["sinr"], expected, rtol=1e-4
+    )
     assert [row["method"] for row in table("run/summary.csv")] == ["chooser.method", "own"]
 
 
 def test_assign_writes_each_users_row_and_keeps_names_as_text(cfgpu_command):
-    text = (ROOT / "examples/office.csv").read_text().replace("printer", "=1+1").replace("till", "Zoë")
+    text = (
+        (ROOT / "examples/office.csv").read_text().replace("printer", "=1+1").replace("till", "Zoë")
+    )
     Path("my site (1).csv").write_text(text + "cellar,0,0,,,,\n", encoding="utf-8")
     line = "assign units=path_loss_db pilots=2 out=plan.csv export=plan.mat"
     assert "no AP hears cellar" in cfgpu_command(line, "input=my site (1).csv")
     rows = table("plan.csv")
-    assert [row["user"] for row in rows] == ["reception", "'=1+1", "bench 1", "bench 2", "Zoë", "gate", "cellar"]
+    assert [row["user"] for row in rows] == [
+        "reception",
+        "'=1+1",
+        "bench 1",
+        "bench 2",
+        "Zoë",
+        "gate",
+        "cellar",
+    ]
     assert [row["strongest_ap"] for row in rows[-2:]] == ["AP yard", ""]
-    expected = cfgpu.evaluate(cfgpu.read_drops("plan.mat"), [int(r["pilot"]) for r in rows], cfgpu.System(pilots=2))
-    assert [float(row["throughput_mbps"]) for row in rows] == pytest.approx((expected.throughput[0] / 1e6).tolist())
+    expected = cfgpu.evaluate(
+        cfgpu.read_drops("plan.mat"), [int(r["pilot"]) for r in rows], cfgpu.System(pilots=2)
+    )
+    assert [float(row["throughput_mbps"]) for row in rows] == pytest.approx(
+        (expected.throughput[0] / 1e6).tolist()
+    )
     assert [float(row["gain_mbps"]) > 0 for row in rows] == [True] * 6 + [False]
     refused = cfgpu_command(line, "input=my site (1).csv", "out=my site (1).csv", fails=True)
     assert "is not an assignment" in refused
@@ -158,5 +200,14 @@ def test_assign_writes_each_users_row_and_keeps_names_as_text(cfgpu_command):
 
 def test_the_benchmark_reports_every_stage_on_both_paths(cfgpu_command):
     printed = cfgpu_command("benchmark drops=8 aps=10 users=6 pilots=2 repeats=1 city=false")
-    for fact in ("GFLOP/s", "sampling", "max-min", "whole", "compiled, drops/s", "torch, of limit", "Plain NumPy", "Peak memory"):
+    for fact in (
+        "GFLOP/s",
+        "sampling",
+        "max-min",
+        "whole",
+        "compiled, drops/s",
+        "torch, of limit",
+        "Plain NumPy",
+        "Peak memory",
+    ):
         assert fact in printed

@@ -28,14 +28,19 @@ def test_scores_are_symmetric_follow_the_users_and_ignore_the_order_of_aps(power
 @pytest.mark.parametrize("power", POWERS)
 def test_before_training_it_is_the_pair_loss_up_to_a_factor(power):
     drops = small_drops()
-    scores, expected = cfgpu.RepulsionNetwork(power=power)(drops, SYSTEM), pair_loss(drops, SYSTEM, power=power)
+    scores, expected = (
+        cfgpu.RepulsionNetwork(power=power)(drops, SYSTEM),
+        pair_loss(drops, SYSTEM, power=power),
+    )
     scale = scores.norm(dim=(1, 2), keepdim=True) / expected.norm(dim=(1, 2), keepdim=True)
     torch.testing.assert_close(scores, scale * expected)
 
 
 @pytest.mark.parametrize("power", POWERS)
 @pytest.mark.parametrize("propagation", ["three_slope", "umi"])
-@pytest.mark.parametrize(("aps", "users", "pilots"), [(100, 40, 10), (50, 12, 3), (200, 60, 10), (300, 100, 20)])
+@pytest.mark.parametrize(
+    ("aps", "users", "pilots"), [(100, 40, 10), (50, 12, 3), (200, 60, 10), (300, 100, 20)]
+)
 def test_the_shipped_weights_beat_the_hand_made_repulsions(aps, users, pilots, propagation, power):
     drops = cfgpu.sample_drops(6000 // users, aps=aps, users=users, propagation=propagation)
     system = cfgpu.System(pilots=pilots)
@@ -50,7 +55,10 @@ def test_the_shipped_weights_beat_the_hand_made_repulsions(aps, users, pilots, p
     if users == 40:  # the network itself, from one start, and with no positions
         drops = cfgpu.Drops(drops.gain)
         network = cfgpu.RepulsionNetwork.load(power=power)
-        assert rates("repulsive", repulsion=network).mean() > rates("repulsive", repulsion="pair_loss").mean()
+        assert (
+            rates("repulsive", repulsion=network).mean()
+            > rates("repulsive", repulsion="pair_loss").mean()
+        )
 
 
 def test_a_checkpoint_gives_the_labels_of_the_network_that_was_saved(tmp_path):

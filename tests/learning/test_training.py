@@ -14,14 +14,26 @@ SMALL = "train aps=20 users=9 pilots=3 steps=6 batch=4 validate_every=2 validati
 
 @pytest.mark.parametrize("estimator", ["policy_gradient", "relaxation"])
 def test_training_beats_the_pair_loss_that_it_starts_from(estimator):
-    settings = {"steps": 200, "batch": 16, "starts": 8, "learning_rate": 0.005, "width": 16, "seed": 0}
-    trainer = Trainer(Recipe(power="max_min", objective="sum_rate", estimator=estimator, **settings), torch.device("cpu"))
+    settings = {
+        "steps": 200,
+        "batch": 16,
+        "starts": 8,
+        "learning_rate": 0.005,
+        "width": 16,
+        "seed": 0,
+    }
+    trainer = Trainer(
+        Recipe(power="max_min", objective="sum_rate", estimator=estimator, **settings),
+        torch.device("cpu"),
+    )
     system, sizes = cfgpu.System(pilots=5), {"aps": 50, "users": 20, "propagation": "umi"}
     held_out = cfgpu.sample_drops(500, seed=1, **sizes)
     before = cfgpu.evaluate(held_out, trainer.assign(held_out, system), system).throughput[:, 0]
     for step in range(200):
         trainer.step(cfgpu.sample_drops(16, first=16 * step, **sizes), system)
-    gain = cfgpu.evaluate(held_out, trainer.assign(held_out, system), system).throughput[:, 0] - before
+    gain = (
+        cfgpu.evaluate(held_out, trainer.assign(held_out, system), system).throughput[:, 0] - before
+    )
     assert gain.mean() > 3 * gain.std() / len(gain) ** 0.5
 
 
@@ -45,14 +57,24 @@ def test_an_interrupted_run_resumes_to_the_same_weights(cfgpu_command, monkeypat
         assert main([*SMALL.split(), "out=broken"]) == 130
     assert "from step 2" in cfgpu_command(f"{SMALL} out=broken")
     for name in ("best", "last"):
-        whole, resumed = (checkpoint.load(Path(out, f"{name}.safetensors")) for out in ("whole", "broken"))
+        whole, resumed = (
+            checkpoint.load(Path(out, f"{name}.safetensors")) for out in ("whole", "broken")
+        )
         torch.testing.assert_close(resumed.network.state_dict(), whole.network.state_dict())
         assert resumed.training["step"] == whole.training["step"]
 
-    logged = {name: read_events(f"broken/tensorboard/{name}") for name in ("learned", "repulsive", "oracle")}
+    logged = {
+        name: read_events(f"broken/tensorboard/{name}")
+        for name in ("learned", "repulsive", "oracle")
+    }
     tag = "validation/mean_mbps, propagation=umi, layout=hotspots"
-    assert all([event.step for event in events.Scalars(tag)] == [2, 4, 6] for events in logged.values())
-    assert set(logged["learned"].Tags()["images"]) == {"validation/cdf", "validation/repulsion_against_distance"}
+    assert all(
+        [event.step for event in events.Scalars(tag)] == [2, 4, 6] for events in logged.values()
+    )
+    assert set(logged["learned"].Tags()["images"]) == {
+        "validation/cdf",
+        "validation/repulsion_against_distance",
+    }
     assert "different run" in cfgpu_command(f"{SMALL} out=whole power=full", fails=True)
 
 

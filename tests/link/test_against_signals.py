@@ -43,7 +43,9 @@ class Signals:
         weight = 0.1 * ETA * counted
         covariance = (self.estimate * weight[:, None]) @ self.estimate.conj().swapaxes(2, 3)
         floor = (weight * self.error).sum(1) + 1
-        return np.linalg.solve(covariance + floor[:, None, None] * np.eye(self.system.antennas), self.estimate)
+        return np.linalg.solve(
+            covariance + floor[:, None, None] * np.eye(self.system.antennas), self.estimate
+        )
 
     def decoded(self, combiner, mask, counted):
         """Use-and-then-forget SINRs; with equal weights where `counted` is None."""
@@ -51,13 +53,17 @@ class Signals:
         for k in range(USERS):
             own = combiner[..., k][:, mask[:, k]]
             gains = np.einsum("dmn,dmnj->dmj", own.conj(), self.channel[:, mask[:, k]])
-            moments = np.einsum("dmj,dlj->jml", gains, gains.conj()) / DRAWS * 0.1 * ETA[:, None, None]
+            moments = (
+                np.einsum("dmj,dlj->jml", gains, gains.conj()) / DRAWS * 0.1 * ETA[:, None, None]
+            )
             noise, mean = np.diag(power(own).sum(2).mean(0)), gains[..., k].mean(0)
             weights = np.ones(len(mean))
             if counted is not None:
                 weights = np.linalg.solve(moments[counted[k]].sum(0) + noise, mean)
             signal = 0.1 * ETA[k] * power(weights.conj() @ mean)
-            result.append(signal / ((weights.conj() @ (moments.sum(0) + noise) @ weights).real - signal))
+            result.append(
+                signal / ((weights.conj() @ (moments.sum(0) + noise) @ weights).real - signal)
+            )
         return result
 
 
@@ -93,7 +99,9 @@ def test_maximum_ratio_with_lsfd(signals, mask, form):
 
 @pytest.mark.parametrize("form", ["", "_partial"])
 def test_local_mmse(signals, mask, form):
-    expected = signals.decoded(signals.local_mmse(mask | (not form)), mask, counted_users(mask, form))
+    expected = signals.decoded(
+        signals.local_mmse(mask | (not form)), mask, counted_users(mask, form)
+    )
     ours = signals.ours(serving=mask, receiver="local_mmse" + form)
     np.testing.assert_allclose(ours, expected, rtol=0.04)
 
@@ -105,7 +113,9 @@ def test_centralised_mmse(signals, mask, form):
         known = signals.estimate[:8000, mask[:, k]].reshape(8000, -1, USERS)
         error = signals.error[mask[:, k]].repeat(signals.system.antennas, 0)
         covariance = (known * sent * counted) @ known.conj().swapaxes(1, 2)
-        combiner = np.linalg.solve(covariance + np.diag(error @ (sent * counted) + 1), known[..., k, None])
+        combiner = np.linalg.solve(
+            covariance + np.diag(error @ (sent * counted) + 1), known[..., k, None]
+        )
         received = sent * power((combiner.conj() * known).sum(1))
         rest = received.sum(1) - received[:, k] + power(combiner[..., 0]) @ (error @ sent + 1)
         expected.append(np.log1p(received[:, k] / rest).mean())

@@ -60,10 +60,15 @@ def test_the_books_own_code_agrees():
         drops, system = cfgpu.Drops(np.array(case["gain"])), system_of(case, uplink_share=1)
         pilots, expected = case["pilots"], case["expected"]
         assert cfgpu.assign("scalable", drops, system)[0].tolist() == pilots
-        assert (cfgpu.serving_mask("book", drops, pilots, system)[0].numpy() == case["serving"]).all()
+        assert (
+            cfgpu.serving_mask("book", drops, pilots, system)[0].numpy() == case["serving"]
+        ).all()
 
         def efficiency(*, given=(drops, pilots, system), **model):
-            return cfgpu.evaluate(*given, power="full", realisations=5000, **model).throughput[0] / 20e6
+            return (
+                cfgpu.evaluate(*given, power="full", realisations=5000, **model).throughput[0]
+                / 20e6
+            )
 
         for values, mask in ((expected, case["serving"]), (expected["all_aps_serve"], None)):
             for key, name in BOOK_RECEIVERS.items():

@@ -37,7 +37,12 @@ def test_gradcheck_passes_for_gains_powers_and_soft_assignments(model):
         return torch.cat([result.sinr, result.power])
 
     leaves = [value.clone().requires_grad_() for value in inputs()]
-    assert torch.autograd.gradcheck(outputs, leaves, atol=2e-5 if "receiver" in model else 1e-6, eps=1e-5 if "receiver" in model else 1e-6)
+    assert torch.autograd.gradcheck(
+        outputs,
+        leaves,
+        atol=2e-5 if "receiver" in model else 1e-6,
+        eps=1e-5 if "receiver" in model else 1e-6,
+    )
 
 
 @pytest.mark.parametrize("model", MODELS, ids=str)
@@ -48,7 +53,9 @@ def test_gradients_stay_finite_with_zero_gains_and_powers(model, dtype):
     gain[0, :, 1] = gain[0, 2] = gain[1, 0, 0] = power[1, 2] = pilot_power[1, 3] = 0
     leaves = [value.requires_grad_() for value in (gain, power, pilot_power, soft)]
     options = {"power": power, "pilot_power": pilot_power} | model
-    result = cfgpu.evaluate(cfgpu.Drops(gain), LABELS if "realisations" in model else soft, SYSTEM, **options)
+    result = cfgpu.evaluate(
+        cfgpu.Drops(gain), LABELS if "realisations" in model else soft, SYSTEM, **options
+    )
     result.throughput.sum().backward()
     assert gain.grad.abs().sum() > 0
     assert all(leaf.grad is None or leaf.grad.isfinite().all() for leaf in leaves)
@@ -56,7 +63,10 @@ def test_gradients_stay_finite_with_zero_gains_and_powers(model, dtype):
 
 @pytest.mark.parametrize("model", MODELS[:7], ids=str)
 def test_a_one_hot_soft_assignment_equals_the_hard_one(model):
-    drops, layer = small_drops(2, 5, 4), cfgpu.SINR(SYSTEM, **model | {"power": model.get("power", "full")})
+    drops, layer = (
+        small_drops(2, 5, 4),
+        cfgpu.SINR(SYSTEM, **model | {"power": model.get("power", "full")}),
+    )
     torch.testing.assert_close(layer(drops.gain, one_hot(LABELS).double()), layer(drops, LABELS))
 
 

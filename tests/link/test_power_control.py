@@ -79,7 +79,9 @@ def downlink_optimum(beta, labels, start):
     def slack(variables):
         amplitude = variables[1:].reshape(beta.shape)
         beams, used = (np.sqrt(gamma).T @ amplitude) ** 2, (amplitude**2).sum(1)
-        sinr = beams.diagonal() / ((beams * same).sum(1) - beams.diagonal() + used @ (2 * RHO * beta) + 1)
+        sinr = beams.diagonal() / (
+            (beams * same).sum(1) - beams.diagonal() + used @ (2 * RHO * beta) + 1
+        )
         return np.concatenate([np.sqrt(sinr) - variables[0], 1 - used])
 
     found = minimize(
@@ -101,7 +103,9 @@ def test_downlink_max_min_is_within_two_percent_of_a_general_solver():
     assert (result.ap_power.sum(2) <= 1 + 1e-12).all()
     assert (result.sinr.amin(1) >= book.sinr.amin(1)).all()
     cases = zip(drops.gain.numpy(), labels.numpy(), book.ap_power.numpy(), strict=True)
-    np.testing.assert_allclose(result.sinr.amin(1), [downlink_optimum(*c) for c in cases], rtol=0.02)
+    np.testing.assert_allclose(
+        result.sinr.amin(1), [downlink_optimum(*c) for c in cases], rtol=0.02
+    )
 
 
 def test_the_links_split_the_block_by_the_uplink_share():

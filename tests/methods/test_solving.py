@@ -15,7 +15,9 @@ BALANCED = {"random_balanced", "repulsive", "repulsive_optimal", "optimal_balanc
 
 
 @pytest.mark.parametrize("name", METHODS)
-@pytest.mark.parametrize(("aps", "users", "pilots"), [(9, 8, 3), (9, 3, 5), (9, 4, 4), (9, 5, 1), (1, 1, 2), (1, 4, 2)])
+@pytest.mark.parametrize(
+    ("aps", "users", "pilots"), [(9, 8, 3), (9, 3, 5), (9, 4, 4), (9, 5, 1), (1, 1, 2), (1, 4, 2)]
+)
 def test_every_method_gives_valid_labels_at_awkward_sizes(name, aps, users, pilots, backend):
     drops = small_drops(3, aps, users, dtype=torch.float32)
     drops.gain[0, :, 0] = drops.gain[1] = 0
@@ -40,7 +42,7 @@ def test_a_drops_labels_do_not_depend_on_its_batch_the_chunks_or_the_threads(nam
 
 @pytest.mark.parametrize("name", METHODS)
 def test_a_method_reads_only_what_it_says_it_needs(name):
-    drops, needs = small_drops(), METHODS[name].needs
+    drops, needs = small_drops(30), METHODS[name].needs
     gains_alone, expected = cfgpu.Drops(drops.gain), cfgpu.assign(name, drops, SYSTEM, power="full")
     if needs in ("positions", "both"):
         with pytest.raises(cfgpu.InputError, match="needs the users' positions"):

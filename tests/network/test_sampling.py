@@ -117,7 +117,9 @@ def test_drawn_users_keep_their_own_gains_and_positions():
     site = small_drops(2, 5, 30)
     drawn = draw_from_site(site, 6, 4, seed=0)
     for drop in range(6):
-        found = distances(drawn.user_positions[drop].numpy(), site.user_positions[drop % 2].numpy(), 400)
+        found = distances(
+            drawn.user_positions[drop].numpy(), site.user_positions[drop % 2].numpy(), 400
+        )
         assert len(set(found.argmin(1))) == 4
         assert torch.equal(drawn.gain[drop], site.gain[drop % 2][:, found.argmin(1)])
 

@@ -89,7 +89,8 @@ def test_offsets_can_name_aps(read):
 
 
 @pytest.mark.parametrize(
-    ("cell", "missing"), [("", None), ("-inf", None), ("NA", "NA"), ("0", 0), ("NaN", "nan"), ("x", "x")]
+    ("cell", "missing"),
+    [("", None), ("-inf", None), ("NA", "NA"), ("0", 0), ("NaN", "nan"), ("x", "x")],
 )
 def test_missing_links_have_zero_gain(read, cell, missing):
     drops = read(BARE.replace("-101.25", cell), missing=missing)
@@ -125,7 +126,9 @@ def test_what_was_understood_is_printed_with_whom_nobody_hears(read, capsys):
         (b"\x01\x02\x00\x00\x81", {}, "not text"),
     ],
 )
-def test_what_is_wrong_or_ambiguous_is_refused_with_its_place_and_the_fix(read, text, options, message):
+def test_what_is_wrong_or_ambiguous_is_refused_with_its_place_and_the_fix(
+    read, text, options, message
+):
     with pytest.raises(cfgpu.InputError, match=message):
         read(text, **options)
 

@@ -19,9 +19,9 @@ def graph_coloring(drops: Drops, system: System, *, seed: int) -> Solution:
     """Colour the graph of users who share an AP, tuning how many APs count to get τ colours.
 
     A user keeps the strongest APs that hold a share θ of its total gain, and θ is bisected. Where
-    no θ gives τ colours the authors redraw the network. We fall back, and say so: the last colouring
-    with too many keeps its first τ, and its other users go where they overlap least. If none had too
-    many, the last colouring stands.
+    no θ gives τ colours the authors redraw the network. We fall back, and say so: the last
+    colouring with too many keeps its first τ, and its other users go where they overlap least. If
+    none had too many, the last colouring stands.
     """
     count, users, pilots = len(drops), drops.users, system.pilots
     ordered, order = drops.gain.double().sort(dim=1, descending=True, stable=True)
@@ -32,7 +32,9 @@ def graph_coloring(drops: Drops, system: System, *, seed: int) -> Solution:
 
     labels = torch.arange(users, device=order.device).repeat(count, 1)
     active = torch.arange(count if users > pilots else 0, device=order.device)
-    low, share, high = (ahead.new_full((count,), s) for s in (LOWEST_SHARE, FIRST_SHARE, HIGHEST_SHARE))
+    low, share, high = (
+        ahead.new_full((count,), s) for s in (LOWEST_SHARE, FIRST_SHARE, HIGHEST_SHARE)
+    )
     for _ in range(BISECTIONS):
         if len(active) == 0:
             break
@@ -45,7 +47,9 @@ def graph_coloring(drops: Drops, system: System, *, seed: int) -> Solution:
         low[active] = share[active].where(needed < pilots, low[active])
         share, active = (low + high) / 2, active[needed != pilots]
     fell_back = torch.zeros_like(share, dtype=torch.bool).index_fill_(0, active, True)
-    labels = place_in_turn(-ap_overlap(drops, system), pilots, labels.where(labels < pilots, NEWCOMER))
+    labels = place_in_turn(
+        -ap_overlap(drops, system), pilots, labels.where(labels < pilots, NEWCOMER)
+    )
     return Solution(labels, fell_back=fell_back)
 
 

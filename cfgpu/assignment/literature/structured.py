@@ -25,7 +25,9 @@ def structured(drops: Drops, system: System, *, seed: int) -> Labels:
     """
     users, pilots = drops.users, system.pilots
     clusters = -(-users // pilots)
-    cluster = _clusters(user_positions(drops, "structured").double(), clusters, pilots, drops.wrap_m)
+    cluster = _clusters(
+        user_positions(drops, "structured").double(), clusters, pilots, drops.wrap_m
+    )
     nearness = pad(-inverse_distance(drops, system).double(), (0, 0, 0, 1))
     labels = cluster.new_full((len(drops), users + 1), NEWCOMER)
     for _ in range(PASSES):

@@ -38,7 +38,9 @@ def tabu(
     for _ in range(rounds if pilots > 1 else 0):
         members = group_members(labels, pilots)
         score = model.score(members)
-        target = group_sizes(labels, pilots)[:, None].where(~one_hot(labels, pilots), users).argmin(2)
+        target = (
+            group_sizes(labels, pilots)[:, None].where(~one_hot(labels, pilots), users).argmin(2)
+        )
         own = members.take_along_dim(labels[..., None], 1)
         joined = torch.cat([members.take_along_dim(target[..., None], 1), user], 2)
         gain = model.score(own.where(own != user, users)) + model.score(joined)

@@ -19,7 +19,9 @@ def comparison(drops: int, aps: int, users: int, pilots: int, seed: int = 0) -> 
         snr = _SNR * _three_slope(_distance(ap_xy, user_xy), generator)
         chance = generator.integers(pilots, size=users)
         spread = _swaps(_distance(user_xy, user_xy), generator.permutation(users) % pilots, pilots)
-        for place, labels in enumerate([chance, _greedy(snr, chance, pilots), spread, np.arange(users)]):
+        for place, labels in enumerate(
+            [chance, _greedy(snr, chance, pilots), spread, np.arange(users)]
+        ):
             sinr[drop, place] = _common_sinr(*_interference(snr, labels, pilots))
     return np.log2(1 + sinr) * _BANDWIDTH_HZ * (_BLOCK - pilots) / (2 * _BLOCK)
 
@@ -43,7 +45,9 @@ def _interference(snr: NDArray, labels: NDArray, pilots: int) -> tuple[NDArray, 
     overlap = quality.T @ snr
     strength = overlap.diagonal()
     np.fill_diagonal(together, False)
-    return (together * overlap**2 + (quality * snr).T @ snr) / np.square(strength)[:, None], 1 / strength
+    return (together * overlap**2 + (quality * snr).T @ snr) / np.square(strength)[
+        :, None
+    ], 1 / strength
 
 
 def _common_sinr(matrix: NDArray, noise: NDArray) -> float:
@@ -53,7 +57,9 @@ def _common_sinr(matrix: NDArray, noise: NDArray) -> float:
     while feasible - too_bold > 1e-5:
         middle = (too_bold + feasible) / 2
         power = np.linalg.solve(np.exp(middle) * identity - matrix, noise)
-        too_bold, feasible = (too_bold, middle) if np.abs(power - 0.5).max() <= 0.5 else (middle, feasible)
+        too_bold, feasible = (
+            (too_bold, middle) if np.abs(power - 0.5).max() <= 0.5 else (middle, feasible)
+        )
     return float(np.exp(-feasible))
 
 

@@ -37,7 +37,7 @@ from cfgpu.network.sampling import sample_drops
 
 Value = TypeVar("Value")
 _ASSIGNING = ("random", "greedy", "repulsive")
-_CITY = {"aps": 4000, "users": 2000, "side_m": 1000 * math.sqrt(2000 / 40)}
+_CITY: dict[str, Any] = {"aps": 4000, "users": 2000, "side_m": 1000 * math.sqrt(2000 / 40)}
 _CITY_PILOTS, _SEARCH_DROPS = 20, 500
 
 
@@ -53,7 +53,7 @@ class Comparison:
     dtype: torch.dtype
 
     def draw(self, first: int, count: int) -> Drops:
-        sizes = {"aps": self.aps, "users": self.users}
+        sizes: dict[str, Any] = {"aps": self.aps, "users": self.users}
         return sample_drops(count, first=first, device=self.device, dtype=self.dtype, **sizes)
 
     def chunks(self) -> list[tuple[int, int]]:
@@ -82,7 +82,9 @@ class Comparison:
 
         def link(drops: Drops, labels: torch.Tensor | None) -> None:
             def part(some: slice) -> None:
-                channel = Channel(drops[some], self.system, None if labels is None else labels[some])
+                channel = Channel(
+                    drops[some], self.system, None if labels is None else labels[some]
+                )
                 timed("max-min", max_min, timed("coupling", mr.coupling, channel))
 
             in_chunks(part, len(drops), mr.working_bytes(Channel(drops, self.system)), self.device)
@@ -106,12 +108,15 @@ def benchmark(config: Mapping[str, Any], *, multirun: bool = False) -> None:
     plain_drops = min(job.drops, whole_number("plain_drops", config["plain_drops"]))
     with use_threads(threads):
         print(_machine(device))
-        print(f"M = {job.aps}, K = {job.users}, τ = {job.system.pilots}, {job.drops:,} drops, {config['dtype']}", flush=True)
+        shape = f"M = {job.aps}, K = {job.users}, τ = {job.system.pilots}"
+        print(f"{shape}, {job.drops:,} drops, {config['dtype']}", flush=True)
         seconds = _stage_table(job, repeats)
         sizes = (plain_drops, job.aps, job.users, job.system.pilots)
         for name, compare in yardsticks.items():
             each = fastest(partial(compare, *sizes), torch.device("cpu"), repeats) / plain_drops
-            ratios = ", ".join(f"{path} {each / own:.1f} times as fast" for path, own in seconds.items())
+            ratios = ", ".join(
+                f"{path} {each / own:.1f} times as fast" for path, own in seconds.items()
+            )
             print(f"{name}: {1e3 * each:.2f} ms a drop; {ratios}", flush=True)
         drops = job.draw(0, min(job.drops, _SEARCH_DROPS))
         for name in ("rate_search", "learned"):
@@ -127,12 +132,17 @@ def benchmark(config: Mapping[str, Any], *, multirun: bool = False) -> None:
 def _stage_table(job: Comparison, repeats: int) -> dict[str, float]:
     """Print the stages, and return each path's seconds a drop for the whole."""
     limits = measure_limits(job.device, job.dtype)
-    print(f"Limits: {limits.operations_per_s / 1e9:,.0f} GFLOP/s in a matrix product, {limits.bytes_per_s / 1e9:,.0f} GB/s in a copy\n")
+    print(
+        f"Limits: {limits.operations_per_s / 1e9:,.0f} GFLOP/s in a matrix product, "
+        f"{limits.bytes_per_s / 1e9:,.0f} GB/s in a copy\n"
+    )
     costs = stage_costs(job.aps, job.users, job.system.pilots, job.dtype.itemsize)
     least = {stage: limits.least_seconds(*cost) for stage, cost in costs.items()}
     least["whole"] = sum(least.values())
     records, wholes, peaks = {stage: {"stage": stage} for stage in least}, {}, []
-    paths = {"compiled": "auto", "torch": "torch"} if job.device.type == "cpu" else {"torch": "torch"}
+    paths = (
+        {"compiled": "auto", "torch": "torch"} if job.device.type == "cpu" else {"torch": "torch"}
+    )
     for path, backend in paths.items():
         with use_backend(backend):
             wholes[path] = fastest(job.whole, job.device, repeats) / job.drops
@@ -152,11 +162,11 @@ def _city(device: torch.device, dtype: torch.dtype) -> None:
     system = System(pilots=_CITY_PILOTS)
 
     def one_drop() -> None:
-        drops = sample_drops(1, device=device, dtype=dtype, **_CITY)  # type: ignore[arg-type]
+        drops = sample_drops(1, device=device, dtype=dtype, **_CITY)
         evaluate(drops, assign("repulsive", drops, system), system)
 
     sizes = f"M = {_CITY['aps']:,}, K = {_CITY['users']:,}, τ = {_CITY_PILOTS}"
-    print(f"City ({sizes}), repulsive under max-min power: {fastest(one_drop, device, 2):.2f} s a drop")
+    print(f"City ({sizes}), repulsive under max-min: {fastest(one_drop, device, 2):.2f} s a drop")
 
 
 def _yardsticks(baseline: str | None) -> dict[str, Callable[..., object]]:
@@ -164,7 +174,9 @@ def _yardsticks(baseline: str | None) -> dict[str, Callable[..., object]]:
         return {"Plain NumPy": plain.comparison}
     compare = runpy.run_path(baseline).get("compare") if Path(baseline).is_file() else None
     if not callable(compare):
-        raise InputError(f"baseline={baseline} must be a Python file with compare(drops, aps, users, pilots)")
+        raise InputError(
+            f"baseline={baseline} must be a Python file with compare(drops, aps, users, pilots)"
+        )
     return {"Plain NumPy": plain.comparison, Path(baseline).name: compare}
 
 
@@ -183,4 +195,6 @@ def _process_peak() -> int:
         return psutil.Process().memory_info().peak_wset
     import resource
 
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )

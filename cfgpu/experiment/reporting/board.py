@@ -25,19 +25,25 @@ def write_board(run: Run, rows: list[Row], table: str, pictures: Mapping[str, by
     for axis in numeric_axes(run) or ["aps"]:
         # Steps are whole numbers, so an axis of fractions is scaled, and the tag says by what.
         values = [row.cell.settings[axis] for row in rows]
-        scale = next((10**n for n in range(6) if all(round(v * 10**n, 6) % 1 == 0 for v in values)), 10**6)
+        scale = next(
+            (10**n for n in range(6) if all(round(v * 10**n, 6) % 1 == 0 for v in values)), 10**6
+        )
         along = axis if scale == 1 else f"{axis} x {scale}"
         for title, group in panels(run, rows, [axis]).items():
             for method, curve in curves(group, axis).items():
                 for row in curve:
                     for name in ("likely95", "mean"):
                         tag = f"throughput/{name}_mbps against {along}{title and ', '}{title}"
-                        boards[method].scalar(tag, row.value(name), round(scale * row.cell.settings[axis]))
+                        boards[method].scalar(
+                            tag, row.value(name), round(scale * row.cell.settings[axis])
+                        )
     points = list(panels(run, [row for row in rows if not row.cell.skipped]).items())
     for title, group in points[:: -(-len(points) // _MOST_CDF_POINTS)]:
         for row in group:
             shares = np.linspace(0, 1, _CDF_STEPS + 1)
-            for value, share in zip(np.quantile(throughput_mbps(row.cell), shares), shares, strict=True):
+            for value, share in zip(
+                np.quantile(throughput_mbps(row.cell), shares), shares, strict=True
+            ):
                 tag = f"cdf/share of users against kbps{title and ', '}{title}"
                 boards[row.cell.method].scalar(tag, share, round(1e3 * value))
 

@@ -36,7 +36,7 @@ class Events:
         self._add(Summary(value=[Summary.Value(tag=tag, image=image)]), step)
 
     def write(self) -> None:
-        """Add a file with the waiting events. TensorBoard reads files in the order of their names."""
+        """Add a file with the waiting events. TensorBoard reads files in order of name."""
         data = io.BytesIO()
         records = RecordWriter(data)
         for event in [Event(wall_time=time.time(), file_version="brain.Event:2"), *self._waiting]:

@@ -50,7 +50,9 @@ def draw_cdfs(axes: Axes, throughputs: Iterator[tuple[str, NDArray]], looks: Sty
     for place, (method, values) in enumerate(throughputs):
         grid, share, spread = distribution(values)
         axes.plot(grid, share, markevery=(0.03 * place, 0.15), **looks[method])
-        axes.fill_between(grid, share - spread, share + spread, color=looks[method]["color"], **BAND)
+        axes.fill_between(
+            grid, share - spread, share + spread, color=looks[method]["color"], **BAND
+        )
     axes.set(xlabel="Throughput per user (Mbit/s)", ylabel="CDF", ylim=(0, 1))
 
 
@@ -68,7 +70,10 @@ def _curves(group: Panels, axis: str, name: str, looks: Styles) -> Figure:
         for method, curve in curves(rows, axis).items():
             if name == "ms_per_drop" and curve[0].cell.name == "oracle":
                 continue
-            x, every = [row.cell.settings[axis] for row in curve], math.ceil(len(curve) / _MOST_MARKERS)
+            x, every = (
+                [row.cell.settings[axis] for row in curve],
+                math.ceil(len(curve) / _MOST_MARKERS),
+            )
             axes.plot(x, [row.value(name) for row in curve], markevery=every, **looks[method])
             if name in curve[0].estimates:
                 low, high = zip(*(row.estimates[name].interval for row in curve), strict=True)
@@ -105,10 +110,12 @@ def _quality_against_time(group: Panels, looks: Styles) -> Figure:
         for row in rows:
             look, cost = looks[row.cell.method], row.value("ms_per_drop")
             if row.cell.name == "oracle":
-                axes.axhline(row.value("mean"), **look | {"marker": "none"})
+                axes.axhline(row.value("mean"), **look).set(marker="none")
                 continue
-            axes.plot([cost] * 2, row.estimates["mean"].interval, color=look["color"], linewidth=0.8)
-            axes.plot(cost, row.value("mean"), **look | {"linestyle": "none", "markersize": 7})
+            axes.plot(
+                [cost] * 2, row.estimates["mean"].interval, color=look["color"], linewidth=0.8
+            )
+            axes.plot(cost, row.value("mean"), markersize=7, **look)[0].set(linestyle="none")
         axes.set(xlabel=Y_LABELS["ms_per_drop"], ylabel=Y_LABELS["mean"], xscale="log")
     add_legend(figure)
     return figure
@@ -128,10 +135,20 @@ def _map(run: Run) -> Figure | None:
     count = cell.settings["pilots"]
     figure, (axes,) = panel_grid([f"Drop 0, {cell.method}: users by pilot"], height=4.1)
     if "ap_positions" in placed:
-        axes.scatter(*placed["ap_positions"].T, s=14, marker="^", color="0.6", linewidths=0, label="AP")
+        axes.scatter(
+            placed["ap_positions"][:, 0],
+            placed["ap_positions"][:, 1],
+            s=14,
+            marker="^",
+            color="0.6",
+            linewidths=0,
+            label="AP",
+        )
     palette = colormaps["tab10"](pilot) if count <= 10 else colormaps["turbo"](pilot / (count - 1))
     numbered = len(users) <= 150
-    axes.scatter(*users.T, s=110 if numbered else 12, c=palette, linewidths=0, label="user")
+    axes.scatter(
+        users[:, 0], users[:, 1], s=110 if numbered else 12, c=palette, linewidths=0, label="user"
+    )
     for (x, y), label, colour in zip(users, pilot, palette, strict=True) if numbered else []:
         ink = "white" if colour[:3] @ (0.3, 0.6, 0.1) < 0.55 else "black"
         axes.text(x, y, str(label), ha="center", va="center_baseline", fontsize=6.5, color=ink)

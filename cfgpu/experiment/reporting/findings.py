@@ -47,7 +47,9 @@ def _best_pilots(curve: list[Row]) -> Finding:
 
 def _lead_lost(curve: list[Row]) -> Finding | None:
     """The gain error at which the 95%-likely gain over the reference first falls to zero."""
-    if curve[0].cell.needs not in ("gains", "both") or any("likely95_gain" not in row.estimates for row in curve):
+    if curve[0].cell.needs not in ("gains", "both") or any(
+        "likely95_gain" not in row.estimates for row in curve
+    ):
         return None
     errors = [row.cell.settings["gain_error_db"] for row in curve]
     gains = [row.estimates["likely95_gain"] for row in curve]
@@ -56,7 +58,9 @@ def _lead_lost(curve: list[Row]) -> Finding | None:
         lost = next((i for i, value in enumerate(values) if not value > 0), None)
         if not lost:
             return math.inf if lost is None else float(errors[0])
-        return float(np.interp(0, [values[lost], values[lost - 1]], [errors[lost], errors[lost - 1]]))
+        return float(
+            np.interp(0, [values[lost], values[lost - 1]], [errors[lost], errors[lost - 1]])
+        )
 
     return {
         "lead_mbps": gains[0].value,

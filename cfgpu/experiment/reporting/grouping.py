@@ -36,7 +36,9 @@ def numeric_axes(run: Run) -> list[str]:
 
 def panels(run: Run, rows: list[Row], apart_from: Collection[str] = ()) -> dict[str, list[Row]]:
     """Rows by their values on the other axes, under titles like "aps=100, power=full"."""
-    others = [name for name, values in run.axes.items() if name not in apart_from and len(values) > 1]
+    others = [
+        name for name, values in run.axes.items() if name not in apart_from and len(values) > 1
+    ]
     grouped: dict[str, list[Row]] = {}
     for row in rows:
         title = ", ".join(f"{name}={str(as_text(row.cell.settings[name]))[:60]}" for name in others)
@@ -50,4 +52,6 @@ def curves(rows: list[Row], axis: str) -> dict[str, list[Row]]:
     for row in rows:
         if not row.cell.skipped:
             grouped.setdefault(row.cell.method, []).append(row)
-    return {name: sorted(own, key=lambda row: row.cell.settings[axis]) for name, own in grouped.items()}
+    return {
+        name: sorted(own, key=lambda row: row.cell.settings[axis]) for name, own in grouped.items()
+    }

@@ -11,7 +11,12 @@ import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-_DASHED, _DOTTED, _DASH_DOT, _LONG = (0, (4, 1.5)), (0, (1, 1.3)), (0, (5, 1.5, 1, 1.5)), (0, (8, 2))
+_DASHED, _DOTTED, _DASH_DOT, _LONG = (
+    (0, (4, 1.5)),
+    (0, (1, 1.3)),
+    (0, (5, 1.5, 1, 1.5)),
+    (0, (8, 2)),
+)
 # Colours from Okabe and Ito's and Paul Tol's colour-blind safe sets.
 _STYLES: dict[str, tuple[str, str, Any]] = {
     "random": ("#888888", "o", _DOTTED),
@@ -66,7 +71,13 @@ def styles(labels: Iterable[str]) -> Styles:
         spare = [style for style in _SPARE[first:] + _SPARE[:first] if style not in chosen.values()]
         chosen[label] = _STYLES.get(label) or (spare or _SPARE[first:])[0]
     return {
-        label: {"color": color, "marker": marker, "linestyle": dashes, "label": plain(label), "fillstyle": "none"}
+        label: {
+            "color": color,
+            "marker": marker,
+            "linestyle": dashes,
+            "label": plain(label),
+            "fillstyle": "none",
+        }
         for label, (color, marker, dashes) in chosen.items()
     }
 
@@ -82,7 +93,9 @@ def paper_style() -> Iterator[None]:
         yield
 
 
-def panel_grid(titles: Sequence[str], *, height: float = _PANEL_INCHES[1]) -> tuple[Figure, list[Axes]]:
+def panel_grid(
+    titles: Sequence[str], *, height: float = _PANEL_INCHES[1]
+) -> tuple[Figure, list[Axes]]:
     """One panel for each title, in rows of up to three."""
     columns = 2 if len(titles) == 4 else min(3, len(titles))
     rows = math.ceil(len(titles) / columns)

@@ -27,7 +27,11 @@ class Row:
 
     def value(self, name: str) -> float:
         """A statistic by name, or NaN."""
-        return self.estimates[name].value if name in self.estimates else self.figures.get(name, math.nan)
+        return (
+            self.estimates[name].value
+            if name in self.estimates
+            else self.figures.get(name, math.nan)
+        )
 
 
 def summarise(run: Run) -> list[Row]:
@@ -103,11 +107,16 @@ def _describe(row: Row, target_mbps: float) -> Sample:
         "sum_mbps": users * mean,
         "min_mbps": values.min(1).mean(dtype=np.float64),
         "spectral_efficiency": mean * MEGA / row.cell.settings["bandwidth_hz"],
-        "jain": np.divide(sample.drop_means**2, squares, np.ones_like(squares), where=squares > 0).mean(),
+        "jain": np.divide(
+            sample.drop_means**2, squares, np.ones_like(squares), where=squares > 0
+        ).mean(),
         "below_target": np.mean(values < target_mbps),
     }
     extra = row.cell.read(_PER_DROP)
-    figures |= {"ms_per_drop": 1e3 * extra["seconds"].mean(), "peak_mb": extra["peak_bytes"][0] / MEGA}
+    figures |= {
+        "ms_per_drop": 1e3 * extra["seconds"].mean(),
+        "peak_mb": extra["peak_bytes"][0] / MEGA,
+    }
     for name, stored in (("proved_share", "proved"), ("fallback_share", "fell_back")):
         if stored in extra:
             figures[name] = extra[stored].mean()

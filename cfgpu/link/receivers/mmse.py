@@ -45,7 +45,9 @@ def at_power(channel: Channel, power: Tensor, *, partial: bool = False) -> tuple
 def working_bytes(channel: Channel) -> float:
     _, aps, users = channel.drops.gain.shape
     per_user_systems = 0 if channel.serving is None else 3 * users**3 + aps * users**2
-    return 16 * BATCH * (8 * aps * channel.system.antennas * users + 4 * users**2 + per_user_systems)
+    return (
+        16 * BATCH * (8 * aps * channel.system.antennas * users + 4 * users**2 + per_user_systems)
+    )
 
 
 def _shared_combiners(estimate: Tensor, floor: Tensor, power: Tensor) -> Tensor:

@@ -22,9 +22,7 @@ from cfgpu.link.max_min import max_min
 from cfgpu.link.receivers import mr_kernel
 
 
-def coupling(
-    channel: Channel, weights: Float[Tensor, "drops aps users"] | None = None
-) -> Coupling:
+def coupling(channel: Channel, weights: Float[Tensor, "drops aps users"] | None = None) -> Coupling:
     """F and u. The central unit adds up the APs' outputs equally, or with these weights."""
     gain = channel.drops.gain
     count, _, users = gain.shape
@@ -82,7 +80,9 @@ def _terms(
     strength = channel.by_pilot_power(total).squeeze(1)
     heard = is_audible(strength)
     per_total = over(1, total, heard[:, None])
-    spread = (signal if weights is None else signal * weights) * (per_total / channel.system.antennas)
+    spread = (signal if weights is None else signal * weights) * (
+        per_total / channel.system.antennas
+    )
     coherent = None
     if channel.pilots is not None:
         products = channel.co_pilot_products(combiner, channel.snr)

@@ -46,5 +46,7 @@ RECEIVERS = {
         partial(local_mmse.at_power, partial=True), local_mmse.working_bytes, sampled=True
     ),
     "mmse": Receiver(mmse.at_power, mmse.working_bytes, sampled=True),
-    "mmse_partial": Receiver(partial(mmse.at_power, partial=True), mmse.working_bytes, sampled=True),
+    "mmse_partial": Receiver(
+        partial(mmse.at_power, partial=True), mmse.working_bytes, sampled=True
+    ),
 }

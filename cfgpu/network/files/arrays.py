@@ -50,14 +50,20 @@ def read_arrays(path: Path, markers: Markers, variable: str | None) -> Contents:
             contents.names[kind] = [str(entry) for entry in stored[_NAMES[kind]]().ravel()]
     contents.rows = contents.rows or _orientation(contents)
     if ours:
-        contents.restored = {key: stored[key]().item() for key in ("wrap_m", "noise_w") if key in stored}
-        contents.restored |= {"index": stored["index"]().ravel().astype(np.int64)} if "index" in stored else {}
+        contents.restored = {
+            key: stored[key]().item() for key in ("wrap_m", "noise_w") if key in stored
+        }
+        contents.restored |= (
+            {"index": stored["index"]().ravel().astype(np.int64)} if "index" in stored else {}
+        )
         contents.restored["dtype"] = "float32" if raw.dtype == np.float32 else "float64"
     return contents
 
 
 def _is_ours(stored: Variables) -> bool:
-    if FORMAT_KEY in stored and (version := stored[FORMAT_KEY]().ravel().tolist()) != [FORMAT_VERSION]:
+    if FORMAT_KEY in stored and (version := stored[FORMAT_KEY]().ravel().tolist()) != [
+        FORMAT_VERSION
+    ]:
         raise InputError(f"it has format {version}, from a later cfgpu; upgrade cfgpu to read it")
     return FORMAT_KEY in stored
 
@@ -70,7 +76,9 @@ def _choose(stored: Variables, ours: bool) -> str:
         names = [name for name in names if _is_matrix(stored[name]())]
     if len(names) != 1:
         listed = ", ".join(names or stored) or "nothing"
-        raise InputError(f"cannot tell which variable holds the gains; set variable= (it has {listed})")
+        raise InputError(
+            f"cannot tell which variable holds the gains; set variable= (it has {listed})"
+        )
     return names[0]
 
 
@@ -86,7 +94,13 @@ def _points(name: str, value: Array, matlab: bool) -> Array:
     """(setups, points, 2), from x + iy or from rows of x, y and perhaps a height."""
     # MATLAB drops an imaginary part that is all zero.
     if value.dtype.kind == "c" or (value.ndim == 2 and value.shape[1] == 1):
-        value = value.reshape(1, -1) if 1 in value.shape or value.ndim == 1 else value.T if matlab else value
+        value = (
+            value.reshape(1, -1)
+            if 1 in value.shape or value.ndim == 1
+            else value.T
+            if matlab
+            else value
+        )
         return np.stack([value.real, value.imag], -1).astype(float)
     if value.dtype.kind in "fiu" and value.ndim in (2, 3):
         points = _setups_first(value, matlab)

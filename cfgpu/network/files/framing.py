@@ -73,8 +73,8 @@ def _header(above: list[Row], width: int, last_column_used: bool) -> list[str]:
         return cells if len(cells) == width else [""] * width
     if len(cells) == width - 1 and last_column_used:
         raise InputError(
-            f"the header on line {above[-1].line} has {len(cells)} cells and the rows have {width}; "
-            "give every column a heading"
+            f"the header on line {above[-1].line} has {len(cells)} cells and the rows have "
+            f"{width}; give every column a heading"
         )
     if len(_trimmed(cells)) > width:
         raise InputError(

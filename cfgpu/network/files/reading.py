@@ -75,7 +75,9 @@ def read_drops(
             setup = whole_number("setup", setup, least=-count, most=count - 1) % count
         if contents.last_setup_only and setup != count - 1:
             points = {}
-            contents.notes.append("positions are of the last setup only: setup=-1 reads it with them")
+            contents.notes.append(
+                "positions are of the last setup only: setup=-1 reads it with them"
+            )
         for who, source in (("aps", ap_positions), ("users", user_positions)):
             if source is not None:
                 points[who] = given_points(source, names.get(who))

@@ -110,7 +110,9 @@ def read_text(path: Path, markers: Markers) -> Contents:
         contents.names["rows"] = [names[row] for row in rows]
     if any(table.header):
         contents.names["columns"] = [table.header[column] for column in columns]
-    if (points := Table(table.header, [table.rows[i] for i in rows], markers).points(roles)) is not None:
+    if (
+        points := Table(table.header, [table.rows[i] for i in rows], markers).points(roles)
+    ) is not None:
         contents.points["rows"] = points
     for across, up, in_degrees in _COORDINATES:
         if _has_both(across, up, row_roles):

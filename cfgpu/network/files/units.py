@@ -19,7 +19,9 @@ def choose_units(contents: Contents, units: str | None) -> str:
         return contents.units
     if (units := units or contents.units) is not None:
         return one_of("units", units, UNITS)
-    given = contents.values[~contents.absent & np.isfinite(contents.values) & (contents.values != 0)]
+    given = contents.values[
+        ~contents.absent & np.isfinite(contents.values) & (contents.values != 0)
+    ]
     if given.size == 0 or 0 < np.median(given) < 1:
         return "linear"
     likely = "db, or units=dbm with transmit_power_dbm=" if np.median(given) < 0 else "path_loss_db"
@@ -30,7 +32,11 @@ def choose_units(contents: Contents, units: str | None) -> str:
 
 
 def to_linear(
-    contents: Contents, units: str, transmit_power_dbm: float | None, offset_db: Array, noise_w: float
+    contents: Contents,
+    units: str,
+    transmit_power_dbm: float | None,
+    offset_db: Array,
+    noise_w: float,
 ) -> Array:
     """The gains, with missing links at zero. `offset_db` broadcasts against the values."""
     if (units == "dbm") != (transmit_power_dbm is not None):
@@ -68,5 +74,7 @@ def ap_offsets(offset_db: Any, aps: int, names: Sequence[str] | None) -> Array:
     listed = offset_db.tolist() if hasattr(offset_db, "tolist") else offset_db
     listed = listed if isinstance(listed, list | tuple) else [listed] * aps
     if len(listed) != aps:
-        raise InputError(f"offset_db has {len(listed)} entries; give one number, or {aps}: one an AP")
+        raise InputError(
+            f"offset_db has {len(listed)} entries; give one number, or {aps}: one an AP"
+        )
     return np.array([number("offset_db", offset) for offset in listed])
