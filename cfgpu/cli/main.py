@@ -1,6 +1,7 @@
 """The `cfgpu` command, which the scripts call too."""
 
 import errno
+import io
 import logging
 import sys
 from collections.abc import Sequence
@@ -40,6 +41,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if command == "--version":
         print(cfgpu.__version__)
         return 0
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not crash a narrow terminal encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     logger, handler = logging.getLogger("cfgpu"), logging.StreamHandler()
     logger.handlers, logger.propagate = [handler], False
     logger.setLevel(logging.INFO)

@@ -10,6 +10,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from cfgpu.base import linear
 from cfgpu.base.backend import compiled, needs_gradient
 from cfgpu.base.groups import one_hot
 from cfgpu.base.kernels import launch
@@ -48,7 +49,7 @@ def perron_weights(
     They are the products of the left and right Perron entries of F + u e_jᵀ.
     """
     jacobian, loudest = _linearised(coupling, power)
-    weights = _solve_linear(jacobian.mT, loudest.to(jacobian.dtype))
+    weights = linear.solve(jacobian.mT, loudest.double()[..., None])[..., 0]
     return (weights.clamp_min(0) * coupling.heard).to(power.dtype)
 
 
@@ -83,7 +84,7 @@ def _inverse_steps(problem: Coupling, power: Tensor, shift: Tensor) -> Tensor:
     # In units of the present powers every row sums to about σ, so weak users keep their digits.
     shifted = _scaled(problem.matrix, power).neg_()
     shifted.diagonal(dim1=1, dim2=2).add_(shift)
-    factors, pivots = _factor(shifted)
+    factors, pivots = linear.factor(shifted)
 
     def solved(right: Tensor) -> Tensor:
         return torch.linalg.lu_solve(factors, pivots, (right / power)[..., None])[..., 0] * power
@@ -102,7 +103,7 @@ def _with_gradient(coupling: Coupling, power: Tensor) -> Tensor:
     with torch.no_grad():
         jacobian, loudest = _linearised(coupling, power)
     residual = coupling.interference(power) / torch.where(power > 0, power, 1)
-    relative = _solve_linear(jacobian, (residual - residual.detach()).double())
+    relative = linear.solve(jacobian, (residual - residual.detach()).double()[..., None])[..., 0]
     return power * (1 + relative.to(power.dtype) * ~loudest)
 
 
@@ -120,12 +121,3 @@ def _linearised(coupling: Coupling, power: Tensor) -> tuple[Tensor, Tensor]:
 
 def _scaled(matrix: Tensor, power: Tensor) -> Tensor:
     return (matrix * power[:, None]).div_(power[..., None])
-
-
-def _solve_linear(matrix: Tensor, right: Tensor) -> Tensor:
-    return torch.linalg.lu_solve(*_factor(matrix), right[..., None])[..., 0]
-
-
-def _factor(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
-    return factors, pivots

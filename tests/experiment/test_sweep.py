@@ -152,7 +152,8 @@ def test_what_a_users_method_chooses_is_what_is_evaluated(cfgpu_command):
         "def method(drops, system, *, seed):\n"
         "    half = torch.full((len(drops), drops.users), 0.5)\n"
         "    labels = cfgpu.assign('random', drops, system)\n"
-        "    return cfgpu.Solution(labels, power=half, pilot_power=half, serving=drops.gain > 1e-13)\n"
+        "    near = drops.gain > 1e-13\n"
+        "    return cfgpu.Solution(labels, power=half, pilot_power=half, serving=near)\n"
         "def nearness(drops, system):\n"
         "    return -(drops.gain.mT @ drops.gain)\n"
     )

@@ -4,6 +4,7 @@ import torch
 from scipy.optimize import minimize
 
 import cfgpu
+from cfgpu.base.threads import use_threads
 from tests import by_hand
 from tests.by_hand import RHO, small_drops
 
@@ -41,6 +42,12 @@ def test_max_min_converges_on_hard_networks_in_both_dtypes(name, backend):
         common.append(sinr.amax(1).double())
         assert (sinr.where(power > 0, torch.inf).amin(1) >= common[-1] * (1 - tolerance)).all()
     torch.testing.assert_close(*common, rtol=1e-4, atol=0)
+
+
+def test_large_batches_solve_after_the_thread_count_was_set():
+    with use_threads(3):
+        result = cfgpu.evaluate(small_drops(4, 200, 200), "oracle", SYSTEM)
+    torch.testing.assert_close(result.sinr.amin(1), result.sinr.amax(1))
 
 
 def test_max_min_with_lsfd_equalises_the_sinrs_of_the_best_weights():
@@ -95,7 +102,7 @@ def downlink_optimum(beta, labels, start):
     return found.x[0] ** 2
 
 
-def test_downlink_max_min_is_within_two_percent_of_a_general_solver():
+def test_downlink_max_min_is_within_one_percent_of_a_general_solver():
     drops = small_drops(6, 8, 5)
     labels = cfgpu.assign("random", drops, SYSTEM)
     result = cfgpu.evaluate(drops, labels, SYSTEM, link="downlink")
@@ -104,7 +111,7 @@ def test_downlink_max_min_is_within_two_percent_of_a_general_solver():
     assert (result.sinr.amin(1) >= book.sinr.amin(1)).all()
     cases = zip(drops.gain.numpy(), labels.numpy(), book.ap_power.numpy(), strict=True)
     np.testing.assert_allclose(
-        result.sinr.amin(1), [downlink_optimum(*c) for c in cases], rtol=0.02
+        result.sinr.amin(1), [downlink_optimum(*c) for c in cases], rtol=0.01
     )
 
 

@@ -1,4 +1,4 @@
-"""Liu, Zhang, Jin and Ai 2020."""
+"""Liu et al. 2020."""
 
 import torch
 from jaxtyping import Bool

@@ -1,4 +1,4 @@
-"""Buzzi, D'Andrea, Fresia, Zhang and Feng 2020."""
+"""Buzzi et al. 2020."""
 
 import torch
 from torch.nn.functional import pad

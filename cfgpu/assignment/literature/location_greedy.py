@@ -1,4 +1,4 @@
-"""After Zhang, Cao, Zhou and Yang 2018."""
+"""After Zhang et al. 2018."""
 
 from cfgpu.assignment.greedy import greedy
 from cfgpu.assignment.literature.placement import place_in_turn

@@ -1,4 +1,4 @@
-"""After Attarifar, Abbasfar and Lozano 2018."""
+"""After Attarifar et al. 2018."""
 
 import torch
 from jaxtyping import Float

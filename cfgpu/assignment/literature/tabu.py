@@ -1,4 +1,4 @@
-"""Liu, Zhang, Zhang, Kurniawan, Juhana and Ai 2019."""
+"""Liu et al. 2019."""
 
 import torch
 

@@ -1,4 +1,4 @@
-"""After Zeng, He, Li and Wang 2021."""
+"""After Zeng et al. 2021."""
 
 from cfgpu.assignment.literature.placement import place_in_turn
 from cfgpu.assignment.starts import Labels, Pinned, kept

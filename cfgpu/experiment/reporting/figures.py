@@ -53,7 +53,7 @@ def draw_cdfs(axes: Axes, throughputs: Iterator[tuple[str, NDArray]], looks: Sty
         axes.fill_between(
             grid, share - spread, share + spread, color=looks[method]["color"], **BAND
         )
-    axes.set(xlabel="Throughput per user (Mbit/s)", ylabel="CDF", ylim=(0, 1))
+    axes.set(xlabel="Throughput per user (Mbit/s)", ylabel="CDF", ylim=(-0.02, 1.02))
 
 
 def _cdfs(group: Panels, looks: Styles) -> Figure:
@@ -146,9 +146,8 @@ def _map(run: Run) -> Figure | None:
         )
     palette = colormaps["tab10"](pilot) if count <= 10 else colormaps["turbo"](pilot / (count - 1))
     numbered = len(users) <= 150
-    axes.scatter(
-        users[:, 0], users[:, 1], s=110 if numbered else 12, c=palette, linewidths=0, label="user"
-    )
+    axes.scatter(users[:, 0], users[:, 1], s=110 if numbered else 12, c=palette, linewidths=0)
+    axes.plot([], [], "o", color="black", fillstyle="none", label="user, coloured by pilot")
     for (x, y), label, colour in zip(users, pilot, palette, strict=True) if numbered else []:
         ink = "white" if colour[:3] @ (0.3, 0.6, 0.1) < 0.55 else "black"
         axes.text(x, y, str(label), ha="center", va="center_baseline", fontsize=6.5, color=ink)

@@ -51,6 +51,7 @@ _SETTINGS: Any = {
     "axes.titlesize": 9,
     "legend.fontsize": 8,
     "axes.grid": True,
+    "axes.axisbelow": True,
     "grid.alpha": 0.3,
     "axes.spines.top": False,
     "axes.spines.right": False,

@@ -10,6 +10,7 @@ are sampled once for each pilot.
 import torch
 from torch import Tensor
 
+from cfgpu.base import linear
 from cfgpu.base.system import pilot_boost
 from cfgpu.link.estimation import Channel
 from cfgpu.link.receivers import lsfd
@@ -52,7 +53,7 @@ def _statistics(channel: Channel, power: Tensor, partial: bool) -> tuple[Tensor,
     first = second = norm = power.new_zeros(())
     for direction in pilot_directions(channel):
         covariance = (direction * strength) @ direction.mH + identity
-        combiner = torch.linalg.solve_ex(covariance, direction).result
+        combiner = linear.solve(covariance, direction)
         response = combiner.mH @ direction
         first = first + response.diagonal(dim1=-2, dim2=-1).real.sum(1)
         second = second + energy(response).sum(1)

@@ -13,6 +13,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from cfgpu.base import linear
 from cfgpu.base.guarded import over
 from cfgpu.link.estimation import Channel
 
@@ -41,7 +42,7 @@ def best_weights(
         weighted = theirs * (matched * lead.mT)[:, :, None] * sharing.gather(2, partners)[..., None]
         identity = torch.eye(size, dtype=snr.dtype, device=snr.device)
         system = identity + weighted @ theirs.mT
-        cancel = torch.linalg.solve_ex(system, weighted @ snr[..., None]).result
+        cancel = linear.solve(system, weighted @ snr[..., None])
         residual = snr - (cancel.mT @ theirs).squeeze(2)
     weights = (matched * residual).mT
     size_of = weights.detach().abs().amax(1, keepdim=True)

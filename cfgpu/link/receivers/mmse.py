@@ -14,6 +14,7 @@ the users, not in that of the antennas.
 import torch
 from torch import Tensor
 
+from cfgpu.base import linear
 from cfgpu.base.guarded import over, root
 from cfgpu.link.estimation import Channel
 from cfgpu.link.receivers import lsfd
@@ -55,7 +56,7 @@ def _shared_combiners(estimate: Tensor, floor: Tensor, power: Tensor) -> Tensor:
     whitened = (estimate / floor[:, None, :, :, None]).flatten(2, 3)
     system = power[:, None, :, None] * (estimate.flatten(2, 3).mH @ whitened)
     identity = torch.eye(power.shape[1], dtype=power.dtype, device=power.device)
-    return (whitened @ torch.linalg.inv_ex(system + identity).inverse).view(estimate.shape)
+    return linear.solve((system + identity).mT, whitened.mT).mT.reshape(estimate.shape)
 
 
 def _own_combiners(estimate: Tensor, whitening: Tensor, counted: Tensor) -> Tensor:
@@ -65,6 +66,6 @@ def _own_combiners(estimate: Tensor, whitening: Tensor, counted: Tensor) -> Tens
     gram = torch.view_as_complex((whitening.mT[:, None] @ per_ap).unflatten(3, (users, users, 2)))
     identity = torch.eye(users, dtype=gram.dtype, device=gram.device)
     system = counted[:, None, :, :, None] * gram + identity
-    mix = torch.linalg.solve_ex(system, identity[..., None].expand(*gram.shape[:-1], 1)).result
+    mix = linear.solve(system, identity[..., None].expand(*gram.shape[:-1], 1))
     combiner = (estimate.flatten(2, 3) @ mix.squeeze(-1).mT).view(estimate.shape)
     return combiner * whitening[:, None, :, None]

@@ -92,6 +92,7 @@ def read_text(path: Path, markers: Markers) -> Contents:
     row_roles = [headings.role(name) for name in names or [""] * len(table.rows)]
     rows = [index for index, role in enumerate(row_roles) if role in (None, "name")]
     columns = [index for index, role in enumerate(roles) if role is None]
+    candidates = len(columns)
     if not any(table.header):  # without a header, empty columns at the edges are only margins
         filled = [index for index in columns if any(table.column(index))] or [0]
         columns = [index for index in columns if filled[0] <= index <= filled[-1]]
@@ -106,8 +107,10 @@ def read_text(path: Path, markers: Markers) -> Contents:
         (absent | markers.among(values))[None],
         lambda _, row, column: table.place(rows[row], columns[column]),
     )
+    if len(columns) < candidates:
+        contents.notes.append(f"{candidates - len(columns)} empty, unnamed column(s) left out")
     if names is not None:
-        contents.names["rows"] = [names[row] for row in rows]
+        contents.names["rows"] = [names[row] or f"line {table.rows[row].line}" for row in rows]
     if any(table.header):
         contents.names["columns"] = [table.header[column] for column in columns]
     if (

@@ -1,0 +1,67 @@
+name: sweep
+methods:
+- repulsive
+- oracle
+drops: 6
+seed: 0
+reference: null
+target_mbps: 5.0
+out: run
+recompute: []
+figures: false
+position_error_m: 0.0
+gain_error_db: 0.0
+aps_per_user: null
+users_per_km2: null
+user_budget: null
+skip_inapplicable: false
+measure_memory: false
+device: cpu
+dtype: float32
+backend: auto
+chunk: null
+threads: null
+aps: 8
+users:
+- 4
+- 5
+side_m: 1000.0
+propagation: three_slope
+shadowing: independent
+layout: uniform
+pilots: 2
+coherence_samples: 200
+bandwidth_hz: 20000000.0
+noise_figure_db: 9.0
+pilot_power_w: 0.1
+data_power_w: 0.1
+antennas: 1
+ap_power_w: 0.2
+uplink_share: 0.5
+power: max_min
+fractional_exponent: -0.5
+pilot_power: full
+serving: all
+receiver: mr
+link: uplink
+realisations: 200
+input: null
+units: null
+rows: null
+missing: null
+variable: null
+transmit_power_dbm: null
+offset_db: null
+ap_positions: null
+user_positions: null
+setup: null
+wrap_m: null
+engine:
+  cluster: null
+versions:
+  cfgpu: 0.1.0
+  python: 3.11.7
+  torch: 2.13.0+cpu
+  numpy: 2.4.6
+  numba: 0.68.1
+  highspy: 1.16.1
