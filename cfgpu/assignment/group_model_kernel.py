@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cfgpu.base.kernels import Array, inlined, kernel, subroutine
-from cfgpu.base.simd import LANES, dot, load, padded, splat, store, total, transpose_drop
+from cfgpu.base.simd import LANES, dot, load, padded, splat, store, total, transpose
 from cfgpu.link.receivers.mr_kernel import add_up_load
 
 LEAST_SINR = 1e-30
@@ -37,7 +37,7 @@ def make_work(gain: Array) -> Work:
 def prepare(
     work: Work, gain: Array, power: Array, pilot_power: Array, constants: Any, drop: int
 ) -> None:
-    transpose_drop(gain, drop, constants.data_snr, work.snr)
+    transpose(gain[drop], constants.data_snr, work.snr)
     add_up_load(work.snr, power[drop], work.per_ap)
     for m in range(work.per_ap.shape[1]):
         work.per_ap[_LOAD, m] /= constants.antennas

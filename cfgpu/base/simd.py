@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from cfgpu.base.kernels import Array, inlined
+from cfgpu.base.kernels import Array, inlined, subroutine
 
 LANES = 8
 _INT32 = ir.IntType(32)
@@ -42,8 +42,8 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.bitcast(pointer, context.get_value_type(Vector(kind.dtype)).as_pointer())
 
 
-def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT32, LANES), lanes))
+def _shuffle(builder: Any, left: Any, right: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(_INT32, LANES), lanes))
 
 
 @intrinsic
@@ -73,22 +73,62 @@ def splat(_: Any, value: Any, like: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         scalar = context.cast(builder, values[0], value, like.dtype)
         empty = ir.Constant(ir.VectorType(scalar.type, LANES), None)
-        return _shuffle(builder, builder.insert_element(empty, scalar, _INT32(0)), [0] * LANES)
+        return _shuffle(builder, builder.insert_element(empty, scalar, _INT32(0)), empty, [0] * LANES)
 
     return Vector(like.dtype)(value, like), build
+
+
+def _lesser(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", right, left), right, left)
+
+
+def _fold(combine: Any) -> Any:
+    """Code that combines all lanes of a vector into one number."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        folded = values[0]
+        for shift in (4, 2, 1):
+            turned = _shuffle(builder, folded, folded, [i ^ shift for i in range(LANES)])
+            folded = combine(builder, folded, turned)
+        return builder.extract_element(folded, _INT32(0))
+
+    return build
 
 
 @intrinsic
 def total(_: Any, vector: Any) -> Any:
     """The sum of the lanes."""
+    return vector.dtype(vector), _fold(ir.IRBuilder.fadd)
+
+
+@intrinsic
+def least(_: Any, vector: Any) -> Any:
+    """The least of the lanes."""
+    return vector.dtype(vector), _fold(_lesser)
+
+
+@intrinsic
+def minimum(_: Any, left: Any, right: Any) -> Any:
+    """Lane by lane."""
+    return left(left, right), lambda context, builder, signature, values: _lesser(builder, *values)
+
+
+@intrinsic
+def transposed(_: Any, rows: Any) -> Any:
+    """The columns of a tuple of LANES vectors."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        sums = values[0]
-        for shift in (4, 2, 1):
-            sums = builder.fadd(sums, _shuffle(builder, sums, [i ^ shift for i in range(LANES)]))
-        return builder.extract_element(sums, _INT32(0))
+        vectors = cgutils.unpack_tuple(builder, values[0])
+        for bit in (1, 2, 4):  # exchange this bit of the row number with that of the lane number
+            low = [LANES + (i ^ bit) if i & bit else i for i in range(LANES)]
+            high = [LANES + i if i & bit else i ^ bit for i in range(LANES)]
+            vectors = [
+                _shuffle(builder, vectors[i & ~bit], vectors[i | bit], high if i & bit else low)
+                for i in range(LANES)
+            ]
+        return context.make_tuple(builder, rows, vectors)
 
-    return vector.dtype(vector), build
+    return rows(rows), build
 
 
 def _define(operations: tuple[Any, ...], instruction: str) -> None:
@@ -133,10 +173,21 @@ def row_sum(matrix: Array, row: int) -> float:
     return total(sums)
 
 
-@inlined
-def transpose_drop(batch: Array, drop: int, scale: float, out: Array) -> None:
-    """out[j, i] = scale · batch[drop, i, j]. Padding is left alone."""
-    factor = out.dtype.type(scale)
-    for j in range(batch.shape[2]):
-        for i in range(batch.shape[1]):
-            out[j, i] = factor * batch[drop, i, j]
+@subroutine
+def transpose(matrix: Array, scale: float, out: Array) -> None:
+    """out[j, i] = scale · matrix[i, j]. Padding is left alone."""
+    (rows, columns), factor = matrix.shape, splat(scale, out)
+    if min(rows, columns) < LANES:
+        for j in range(columns):
+            for i in range(rows):
+                out[j, i] = out.dtype.type(scale) * matrix[i, j]
+        return
+    # The last block of each direction overlaps the one before.
+    for row in range(0, rows, LANES):
+        for column in range(0, columns, LANES):
+            i, j = min(row, rows - LANES), min(column, columns - LANES)
+            upper = load(matrix, i, j), load(matrix, i + 1, j), load(matrix, i + 2, j)
+            middle = load(matrix, i + 3, j), load(matrix, i + 4, j), load(matrix, i + 5, j)
+            lower = load(matrix, i + 6, j), load(matrix, i + 7, j)
+            for k, vector in enumerate(transposed(upper + middle + lower)):
+                store(out, j + k, i, factor * vector)

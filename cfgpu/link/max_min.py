@@ -54,7 +54,9 @@ def perron_weights(
 
 
 def _solve(matrix: Tensor, noise: Tensor) -> Tensor:
-    tolerance, tiny = TOLERANCE[noise.dtype], torch.finfo(noise.dtype).tiny
+    # The factorisation's own rounding grows with the root of its size.
+    tolerance = TOLERANCE[noise.dtype] * max(1, noise.shape[1] / DENSE_USERS) ** 0.5
+    tiny = torch.finfo(noise.dtype).tiny
     # An unheard user stands apart, with too little noise to be the one at full power.
     least = torch.where(noise > 0, noise, 1).amin(1, keepdim=True)
     problem = Coupling(matrix, torch.where(noise > 0, noise, least / 2))

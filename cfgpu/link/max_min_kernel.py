@@ -6,8 +6,8 @@ loop runs along whole vectors. At these sizes an explicit inverse beats triangul
 
 import numpy as np
 
-from cfgpu.base.kernels import Array, inlined, kernel
-from cfgpu.base.simd import LANES, load, padded, splat, store, transpose_drop
+from cfgpu.base.kernels import Array, kernel, subroutine
+from cfgpu.base.simd import LANES, least, load, minimum, padded, splat, store, transpose
 
 JACOBI_STEPS = 4
 INVERSE_STEPS = 8
@@ -15,7 +15,7 @@ MOST_ROUNDS = 100
 _POWER, _NOISE, _OWN, _PRODUCT, _FROM_NOISE = range(5)
 
 
-@inlined
+@subroutine
 def _multiply(transposed: Array, size: int, table: Array, source: int, target: int) -> None:
     """table[target] = matrix · table[source]. The padding makes the row count a multiple of 4."""
     for k in range(0, table.shape[1], LANES):
@@ -28,7 +28,7 @@ def _multiply(transposed: Array, size: int, table: Array, source: int, target: i
         store(table, target, k, (a + b) + (c + d))
 
 
-@inlined
+@subroutine
 def _invert_shifted(matrix: Array, size: int, shift: float, out: Array, pivots: Array) -> None:
     """out = (shift · I − matrix)⁻¹ by Gauss-Jordan elimination, two columns to a sweep.
 
@@ -61,7 +61,7 @@ def _invert_shifted(matrix: Array, size: int, shift: float, out: Array, pivots: 
             store(out, q, k, second)
 
 
-@inlined
+@subroutine
 def _jacobi_step(matrix: Array, size: int, table: Array) -> None:
     _multiply(matrix, size, table, _POWER, _PRODUCT)
     top = table.dtype.type(0)
@@ -73,7 +73,7 @@ def _jacobi_step(matrix: Array, size: int, table: Array) -> None:
         table[_POWER, k] = table[_PRODUCT, k] / max(top - table[_OWN, k], table[_PRODUCT, k])
 
 
-@inlined
+@subroutine
 def _bracket(matrix: Array, size: int, table: Array) -> tuple[float, float]:
     """Scale the powers to a maximum of 1, and leave (Fη + u)/η in the product row."""
     real = table.dtype.type
@@ -89,14 +89,15 @@ def _bracket(matrix: Array, size: int, table: Array) -> tuple[float, float]:
     return low, high
 
 
-@inlined
+@subroutine
 def _inverse_step(inverse: Array, size: int, table: Array) -> None:
     real = table.dtype.type
     _multiply(inverse, size, table, _POWER, _PRODUCT)
-    reach = real(np.inf)
-    for k in range(size):
-        reach = min(reach, (real(1) - table[_FROM_NOISE, k]) / table[_PRODUCT, k])
-    step = splat(max(reach, real(0)), table)
+    reach = splat(np.inf, table)  # the padding gives 1 / 0
+    for k in range(0, table.shape[1], LANES):
+        room = splat(1, table) - load(table, _FROM_NOISE, k)
+        reach = minimum(reach, room / load(table, _PRODUCT, k))
+    step = splat(max(least(reach), real(0)), table)
     for k in range(0, table.shape[1], LANES):
         store(table, _POWER, k, load(table, _FROM_NOISE, k) + step * load(table, _PRODUCT, k))
 
@@ -118,13 +119,13 @@ def solve(
     slack = real(1 + tolerance)
     for drop in range(first, stop):
         # In units of a lower bound on λ, so that the pivots' products stay in range.
-        unit, least = real(1e-6), real(1)
+        unit, faintest = real(1e-6), real(1)
         for k in range(size):
             unit = max(unit, noise[drop, k] + coupling[drop, k, k])
-            least = min(least, noise[drop, k]) if noise[drop, k] > 0 else least
-        transpose_drop(coupling, drop, 1 / unit, matrix)
+            faintest = min(faintest, noise[drop, k]) if noise[drop, k] > 0 else faintest
+        transpose(coupling[drop], 1 / unit, matrix)
         for k in range(size):
-            table[_NOISE, k] = (noise[drop, k] if noise[drop, k] > 0 else least / 2) / unit
+            table[_NOISE, k] = (noise[drop, k] if noise[drop, k] > 0 else faintest / 2) / unit
             table[_POWER, k], table[_OWN, k] = 1, matrix[k, k]
         for _ in range(JACOBI_STEPS):
             _jacobi_step(matrix, size, table)

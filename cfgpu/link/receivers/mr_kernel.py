@@ -10,7 +10,7 @@ import numpy as np
 
 from cfgpu.base.groups_kernel import collect_groups
 from cfgpu.base.kernels import Array, kernel, subroutine
-from cfgpu.base.simd import LANES, dot, load, padded, row_sum, splat, store, transpose_drop
+from cfgpu.base.simd import LANES, dot, load, padded, row_sum, splat, store, transpose
 
 
 class Constants(NamedTuple):
@@ -68,7 +68,7 @@ def estimate_group(work: Work, group: int, constants: Any) -> None:
 
 @subroutine
 def estimate(work: Work, gain: Array, drop: int, labels: Array, constants: Any) -> None:
-    transpose_drop(gain, drop, constants.data_snr, work.snr)
+    transpose(gain[drop], constants.data_snr, work.snr)
     collect_groups(labels, work.members, work.sizes)
     for group in range(len(work.sizes)):
         estimate_group(work, group, constants)
@@ -140,14 +140,12 @@ def coupling(
     """Fill in each drop's F and u."""
     _, aps, users = gain.shape
     work, real = make_work(gain, label_count), gain.dtype.type
-    by_ap = np.zeros((aps, padded(users)), gain.dtype)
+    by_ap = np.zeros((padded(aps), padded(users)), gain.dtype)
     products = np.zeros((padded(users), padded(users)), gain.dtype)
-    data_snr, per_antenna = real(constants.data_snr), real(1 / constants.antennas)
+    per_antenna = real(1 / constants.antennas)
     for drop in range(first, stop):
         estimate(work, gain, drop, labels[drop], constants)
-        for m in range(aps):
-            for k in range(users):
-                by_ap[m, k] = data_snr * gain[drop, m, k]
+        transpose(work.snr, 1.0, by_ap)
         _non_coherent(work, by_ap, aps, products)
         for k in range(users):
             scale, group = work.per_total[k], labels[drop, k]
