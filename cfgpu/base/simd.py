@@ -73,7 +73,9 @@ def splat(_: Any, value: Any, like: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         scalar = context.cast(builder, values[0], value, like.dtype)
         empty = ir.Constant(ir.VectorType(scalar.type, LANES), None)
-        return _shuffle(builder, builder.insert_element(empty, scalar, _INT32(0)), empty, [0] * LANES)
+        return _shuffle(
+            builder, builder.insert_element(empty, scalar, _INT32(0)), empty, [0] * LANES
+        )
 
     return Vector(like.dtype)(value, like), build
 

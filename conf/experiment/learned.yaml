@@ -12,5 +12,6 @@ methods:
   - {name: repulsive, label: pair_loss, options: {repulsion: pair_loss}}
   - {name: learned, label: untrained, options: {checkpoint: untrained}}
   - learned
+  - {name: learned, label: unbalanced, options: {balanced: false}}
   - oracle
 reference: repulsive

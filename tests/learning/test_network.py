@@ -61,6 +61,21 @@ def test_the_shipped_weights_beat_the_hand_made_repulsions(aps, users, pilots, p
         )
 
 
+def test_empty_seats_close_the_gap_to_the_oracle_and_respect_pins():
+    drops, system = cfgpu.sample_drops(200), cfgpu.System()
+    paper = cfgpu.assign("repulsive", drops, system)
+    free = cfgpu.assign("learned", drops, system, balanced=False)
+    low, ours, high = (
+        cfgpu.evaluate(drops, pilots, system).throughput.mean()
+        for pilots in (paper, free, "oracle")
+    )
+    assert ours - low > 0.9 * (high - low)
+    live = {"start": paper, "pinned": torch.arange(40) < 30}
+    assert cfgpu.assign("learned", drops, system, balanced=False, **live)[:, :30].equal(
+        paper[:, :30]
+    )
+
+
 def test_a_checkpoint_gives_the_labels_of_the_network_that_was_saved(tmp_path):
     network, drops = cfgpu.RepulsionNetwork(width=5), small_drops(20, users=14)
     torch.nn.init.constant_(network.head.weight, 0.5)
