@@ -25,6 +25,7 @@ REPORT_FILES = (
     "summary.tex",
     "best_pilots.csv",
     "gain_error_tolerance.csv",
+    "pilot_power_gain.csv",
     "scaling.csv",
     "figures",
     "tensorboard",

@@ -15,7 +15,13 @@ from cfgpu.base.system import System
 from cfgpu.base.tensors import valid_dtype
 from cfgpu.experiment.entries import Entry, parse_entries
 from cfgpu.experiment.scenario import SCENARIO_KEYS, Scenario, axes_of, points_of, scenario_at
-from cfgpu.experiment.source import READER_KEYS, read_site, site_digest, system_of
+from cfgpu.experiment.source import (
+    READER_KEYS,
+    REPLACED_BY_INPUT,
+    read_site,
+    site_digest,
+    system_of,
+)
 from cfgpu.methods.registry import METHODS, ORACLE
 from cfgpu.methods.solving import check_method, solve
 from cfgpu.network.drops import Drops, altered
@@ -50,6 +56,7 @@ class Plan:
         self.config = dict(config)
         self.entries, self.axes = parse_entries(config["methods"]), axes_of(config)
         self.dtype = valid_dtype(config["dtype"])
+        self.reference, self.recompute = self._reference(), self._recompute()
         self._check_options()
         points = points_of(config)
         site = read_site(config, system_of(points[0]), quiet=quiet)
@@ -66,15 +73,18 @@ class Plan:
             raise InputError(self.jobs[0][0].skipped)
 
     @property
-    def reference(self) -> str:
+    def distinct_jobs(self) -> dict[str, Job]:
+        """The jobs that run, by folder. Two labels for the very same method share one."""
+        return {job.folder: job for jobs in self.jobs for job in jobs if not job.skipped}
+
+    def _reference(self) -> str:
         """The label against which gains are given: by default `random`, or else the first."""
         labels = [entry.label for entry in self.entries]
         if self.config["reference"] is not None:
             return one_of("reference", self.config["reference"], labels)
         return "random" if "random" in labels else labels[0]
 
-    @property
-    def recompute(self) -> list[Entry]:
+    def _recompute(self) -> list[Entry]:
         names = self.config["recompute"] or []
         known = dict.fromkeys(word for entry in self.entries for word in (entry.label, entry.name))
         names = [
@@ -92,7 +102,9 @@ class Plan:
                 whole_number(key, config[key])
         for key in ("skip_inapplicable", "measure_memory", "figures"):
             flag(key, config[key])
-        _ = self.reference, self.recompute
+        for key in REPLACED_BY_INPUT if config["input"] is not None else []:
+            if key in self.axes:
+                raise InputError(f"input= takes the place of {key}; give {key} a single value")
 
     def _check_memory(self, scenario: Scenario) -> None:
         aps, users, cpu = scenario.settings["aps"], scenario.settings["users"], torch.device("cpu")

@@ -22,6 +22,8 @@ READER_KEYS = (
     "setup",
     "wrap_m",
 )
+# The random model's settings, which a file takes the place of.
+REPLACED_BY_INPUT = ("aps", "side_m", "propagation", "shadowing", "layout")
 PAPER_USERS = 40
 # A file with more positions than this is a pool to draw users from, not one network.
 _MOST_USERS_TAKEN_WHOLE = 128

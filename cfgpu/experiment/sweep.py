@@ -3,6 +3,7 @@
 import logging
 import shutil
 from collections.abc import Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -35,10 +36,11 @@ def sweep(config: Mapping[str, Any], *, multirun: bool = False) -> Path:
     _note_repeated_networks(plan)
     with exclusive(folder):
         record_plan(folder, plan)
-        jobs = {job.folder: job for jobs in plan.jobs for job in jobs if not job.skipped}
-        for name, job in jobs.items():
-            if job.entry in plan.recompute:
-                shutil.rmtree(folder / name, ignore_errors=True)
+        jobs = plan.distinct_jobs
+        discarded = {job.folder for job in chain(*plan.jobs) if job.entry in plan.recompute}
+        for name in jobs:
+            if name in discarded and (folder / name).exists():
+                shutil.rmtree(folder / name)
             Blocks(folder / name).tidy()
         tasks = missing_tasks(plan, folder)
         _check_disk(plan, folder, tasks)

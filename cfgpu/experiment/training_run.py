@@ -19,7 +19,14 @@ from cfgpu.experiment.progress import progress_bar
 from cfgpu.experiment.reporting.board import settings_text
 from cfgpu.experiment.reporting.events import Events
 from cfgpu.experiment.scenario import SAMPLING_KEYS, Scenario, points_of, scenario_at
-from cfgpu.experiment.source import READER_KEYS, SYSTEM_KEYS, read_site, site_digest, system_of
+from cfgpu.experiment.source import (
+    READER_KEYS,
+    REPLACED_BY_INPUT,
+    SYSTEM_KEYS,
+    read_site,
+    site_digest,
+    system_of,
+)
 from cfgpu.experiment.validation import Validation
 from cfgpu.learning import checkpoint
 from cfgpu.learning.checkpoint import Checkpoint
@@ -93,9 +100,7 @@ def _scenarios(config: Mapping[str, Any]) -> list[Scenario]:
     points = points_of(config)
     site = read_site(config, system_of(points[0]))
     if site is not None:
-        points = points_of(
-            {**config, "aps": None, "propagation": None, "shadowing": None, "layout": None}
-        )
+        points = points_of({**config, **dict.fromkeys(REPLACED_BY_INPUT)})
     return [scenario_at(point, {}, site) for point in points]
 
 

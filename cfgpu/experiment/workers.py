@@ -120,7 +120,7 @@ def _work(
 
 
 def _stored(plan: Plan, folder: Path) -> int:
-    jobs = {job.folder: job for jobs in plan.jobs for job in jobs if not job.skipped}
+    jobs = plan.distinct_jobs
     return sum(Blocks(folder / name).count(job.scenario.drops) for name, job in jobs.items())
 
 

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import relu
 
 from cfgpu.assignment.swap_search import Repulsion
+from cfgpu.base.backend import full_precision
 from cfgpu.base.checks import one_of, whole_number
 from cfgpu.base.memory import in_chunks
 from cfgpu.base.system import System
@@ -48,6 +49,7 @@ class RepulsionNetwork(nn.Module):
 
         return load(checkpoint_path(checkpoint, one_of("power", power, TRAINING_POWERS))).network
 
+    @full_precision()
     def forward(self, drops: Drops, system: System) -> Repulsion:
         """The scores, in the dtype of the drops. Gradients reach the weights, not the gains."""
         check_scenario(drops, system)

@@ -18,6 +18,7 @@ methods:
   - weighted_graph
   - structured
   - repulsive
+  - {name: repulsive, label: inverse_distance, options: {repulsion: inverse_distance}}
   - {name: tabu, up_to_users: 400}
   - {name: hungarian, up_to_users: 200}
   - {name: learned, up_to_users: 400}

@@ -120,6 +120,7 @@ def test_every_preset_runs(preset, cfgpu_command):
     finding = {
         "pilots": "best_pilots",
         "knowledge": "gain_error_tolerance",
+        "pilot_power": "pilot_power_gain",
         "scalability": "scaling",
     }
     assert preset not in finding or table(f"run/{finding[preset]}.csv")

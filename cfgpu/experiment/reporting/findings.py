@@ -1,4 +1,4 @@
-"""What a sweep along some axes answers: the best τ, where a lead is lost, how costs grow."""
+"""What a sweep along some axes answers: the best τ, where a lead is lost, and the like."""
 
 import math
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cfgpu.experiment.best import best_of
-from cfgpu.experiment.reporting.grouping import curves, numeric_axes, panels
+from cfgpu.experiment.reporting.grouping import curves, panels
 from cfgpu.experiment.reporting.summary import Row
 from cfgpu.experiment.run import Run
 
@@ -19,11 +19,13 @@ def findings(run: Run, rows: list[Row]) -> dict[str, list[Finding]]:
     rules: dict[str, tuple[str, Callable[[list[Row]], Finding | None]]] = {
         "best_pilots": ("pilots", _best_pilots),
         "gain_error_tolerance": ("gain_error_db", _lead_lost),
+        "pilot_power_gain": ("pilot_power", _pilot_power_gain),
         "scaling": ("users", _exponents),
     }
+    swept = [axis for axis, values in run.axes.items() if len(values) > 1]
     tables: dict[str, list[Finding]] = {}
     for name, (axis, rule) in rules.items():
-        for title, group in panels(run, rows, [axis]).items() if axis in numeric_axes(run) else []:
+        for title, group in panels(run, rows, [axis]).items() if axis in swept else []:
             for method, curve in curves(group, axis).items():
                 if (found := rule(curve)) is not None:
                     where = {"setting": title} if title else {}
@@ -68,6 +70,17 @@ def _lead_lost(curve: list[Row]) -> Finding | None:
         "lost_low": crossing([gain.interval[0] for gain in gains]),
         "lost_high": crossing([gain.interval[1] for gain in gains]),
     }
+
+
+def _pilot_power_gain(curve: list[Row]) -> Finding:
+    """The paired difference from full pilot power."""
+    full, optimized = curve
+    found = {}
+    for name in ("likely95", "mean"):
+        gain = optimized.estimates[name] - full.estimates[name]
+        low, high = gain.interval
+        found |= {f"{name}_gain_mbps": gain.value, f"{name}_low": low, f"{name}_high": high}
+    return found
 
 
 def _exponents(curve: list[Row]) -> Finding | None:
