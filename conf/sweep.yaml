@@ -13,7 +13,7 @@ name: sweep
 methods: [random, greedy, repulsive, oracle]  # each a name, or {name, label, options}
 drops: null               # 2000, or the setups of the input
 seed: 0
-reference: null           # random, or else the first method
+reference: [random]       # a label; of a list, the first that runs, or else the first method
 target_mbps: 5.0
 out: null                 # outputs/<name>-<hash of the scenario>
 recompute: []

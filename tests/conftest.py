@@ -23,9 +23,10 @@ def cfgpu_command(tmp_path, monkeypatch, capsys):
         printed = capsys.readouterr()
         assert status == (2 if fails else 0), printed.err
         if fails:
-            assert printed.err.count("error: ") == 1
-            assert "Traceback" not in printed.err
-            return printed.err.splitlines()[-1]
+            *progress, error = printed.err.rstrip().split("\n")
+            assert error.startswith("error: ")
+            assert all(line.startswith(("\r", "Compiling", "Resuming")) for line in progress)
+            return error
         return printed.out + printed.err
 
     return run

@@ -28,21 +28,26 @@ def run_with_config(
     command: str, arguments: list[str], job: Callable[[dict[str, Any], bool], None]
 ) -> None:
     """Call `job(config, multirun)` once, or once for each job of a `--multirun`."""
-    known = default_config(command)
+    known, process = default_config(command), os.getpid()
+    failures: list[Exception] = []
 
     @hydra.main(version_base="1.3", config_path=str(CONF), config_name=command)
     def task(composed: DictConfig) -> None:
-        config = _plain(composed)
-        for key in config:
-            one_of("key", key, known)
-        for key in known.keys() - config.keys():
-            raise InputError(f"{key} cannot be removed; give it a value, or leave its default")
-        job(config, HydraConfig.get().mode == RunMode.MULTIRUN)
+        try:
+            if not failures:
+                job(_complete(_plain(composed), known), HydraConfig.get().mode == RunMode.MULTIRUN)
+        except Exception as failure:
+            # Raised again below, since Hydra would print a preamble of its own. Only a launcher
+            # that runs jobs in other processes has to carry it back itself.
+            if os.getpid() != process:
+                raise
+            failures.append(failure)
 
     try:
-        arguments = _checked(command, arguments, known)
-        with _as_command_line(command, arguments):
+        with _as_command_line(command, _checked(command, arguments, known)):
             task()
+        if failures:
+            raise failures[0]
     except (HydraException, OmegaConfBaseException) as error:
         reason = " ".join(str(error).split("\n\n")[0].split("See http")[0].split())
         raise InputError(f"cannot read the settings: {reason}") from None
@@ -55,6 +60,15 @@ def default_config(command: str, overrides: list[str] | None = None) -> dict[str
 
 def _plain(config: DictConfig) -> dict[str, Any]:
     return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+
+
+def _complete(config: dict[str, Any], known: dict[str, Any]) -> dict[str, Any]:
+    """Refuse keys that were added with + or removed with ~."""
+    for key in config:
+        one_of("key", key, known)
+    for key in known.keys() - config.keys():
+        raise InputError(f"{key} cannot be removed; give it a value, or leave its default")
+    return config
 
 
 def _checked(command: str, arguments: list[str], known: dict[str, Any]) -> list[str]:

@@ -78,11 +78,11 @@ class Plan:
         return {job.folder: job for jobs in self.jobs for job in jobs if not job.skipped}
 
     def _reference(self) -> str:
-        """The label against which gains are given: by default `random`, or else the first."""
-        labels = [entry.label for entry in self.entries]
-        if self.config["reference"] is not None:
-            return one_of("reference", self.config["reference"], labels)
-        return "random" if "random" in labels else labels[0]
+        """The label against which gains are given. Of a list, the first that runs, if any does."""
+        labels, wanted = [entry.label for entry in self.entries], self.config["reference"]
+        if wanted is None or isinstance(wanted, list):
+            return next((label for label in wanted or [] if label in labels), labels[0])
+        return one_of("reference", wanted, labels)
 
     def _recompute(self) -> list[Entry]:
         names = self.config["recompute"] or []
@@ -123,7 +123,8 @@ class Plan:
                 self._check_method(scenario, entry)
             except NotApplicableError as error:
                 if not self.config["skip_inapplicable"]:
-                    raise
+                    fix = f"or leave {entry.label} out of methods="
+                    raise InputError(f"{error}; {fix}") from None
                 skipped = str(error)
         layout = settings["layout"]
         key = {

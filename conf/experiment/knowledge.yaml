@@ -15,4 +15,4 @@ methods:
   - {name: repulsive, label: pair_loss, options: {repulsion: pair_loss}}
   - learned
   - rate_search
-reference: repulsive
+reference: [repulsive]

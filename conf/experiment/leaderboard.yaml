@@ -23,5 +23,5 @@ methods:
   - optimal_balanced
   - exhaustive
   - oracle
-reference: repulsive
+reference: [repulsive]
 skip_inapplicable: true

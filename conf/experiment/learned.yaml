@@ -14,4 +14,4 @@ methods:
   - learned
   - {name: learned, label: unbalanced, options: {balanced: false}}
   - oracle
-reference: repulsive
+reference: [repulsive]

@@ -13,4 +13,4 @@ receiver: [mr, mr_lsfd, local_mmse_partial, mmse_partial]
 realisations: 48
 drops: 300
 methods: [random, greedy, scalable, repulsive, learned, rate_search]
-reference: repulsive
+reference: [repulsive]

@@ -6,4 +6,4 @@ users: 12
 pilots: 3
 drops: 500
 methods: [random, greedy, repulsive, repulsive_optimal, exhaustive, oracle]
-reference: repulsive
+reference: [repulsive]

@@ -126,6 +126,11 @@ def test_every_preset_runs(preset, cfgpu_command):
     assert preset not in finding or table(f"run/{finding[preset]}.csv")
 
 
+def test_a_presets_reference_gives_way_when_it_is_not_run(cfgpu_command):
+    cfgpu_command("sweep experiment=small_cdf methods=[greedy,oracle] drops=2 figures=false out=a")
+    assert cfgpu.load_run("a").reference == "greedy"
+
+
 def test_findings_recover_a_planted_exponent_and_crossing(cfgpu_command):
     cfgpu_command(
         f"{SMALL} users=[4,8,16] gain_error_db=[0,4,8] methods=[random,greedy] "

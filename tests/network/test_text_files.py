@@ -143,6 +143,12 @@ def test_coordinates_follow_the_rows_and_degrees_become_metres(read, tmp_path):
     np.testing.assert_allclose(masts - users[0], [[0, 0], [558.0, 0]], atol=0.2)
 
 
+def test_rows_of_coordinates_place_the_columns(read):
+    drops = read("name,a,b,c\nx,10,20,30\ny,1,2,3\n" + NAMED.split("\n", 1)[1])
+    np.testing.assert_allclose(drops.gain[0], GAIN)
+    assert drops.user_positions[0].tolist() == [[10, 1], [20, 2], [30, 3]]
+
+
 def test_the_powder_campaign_reads_whole():
     path, masts = shared("sites/powder_rss_db.csv"), shared("sites/powder_receivers.csv")
     drops = cfgpu.read_drops(path, units="db", rows="users", offset_db=-40, ap_positions=masts)

@@ -75,7 +75,7 @@ def _lead_lost(curve: list[Row]) -> Finding | None:
 def _pilot_power_gain(curve: list[Row]) -> Finding:
     """The paired difference from full pilot power."""
     full, optimized = curve
-    found = {}
+    found: Finding = {}
     for name in ("likely95", "mean"):
         gain = optimized.estimates[name] - full.estimates[name]
         low, high = gain.interval

@@ -28,7 +28,8 @@ def find_table(path: Path, markers: Markers) -> tuple[list[str], list[Row]]:
         return not is_text(cells, markers, strictly=False) and not _is_comment(row)
 
     first = _first_data_row(rows, [is_data(row) for row in rows], width)
-    if _is_numbered_header(rows[first], rows[first + 1 :]):
+    has_header = first > 0 and _filled(rows[first - 1]) >= max(2, _filled(rows[first]) - 1)
+    if first + 1 < len(rows) and not has_header and _is_numbered_header(rows[first]):
         first += 1
     header = _header(rows[:first], width, any(row.cells[-1] for row in body))
     kept = []
@@ -84,11 +85,11 @@ def _header(above: list[Row], width: int, last_column_used: bool) -> list[str]:
     return (cells + [""] * width)[:width]
 
 
-def _is_numbered_header(row: Row, below: list[Row]) -> bool:
+def _is_numbered_header(row: Row) -> bool:
     """Columns are often named by numbers: 0, 1, 2, or any whole numbers after a heading."""
     named = [cell for cell in row.cells if cell.isdecimal()]
     rest = [cell for cell in row.cells if not cell.isdecimal()]
-    if not below or not named or any(cell and headings.role(cell) is None for cell in rest):
+    if not named or any(cell and headings.role(cell) is None for cell in rest):
         return False
     return any(rest) or counts_up(named)
 
