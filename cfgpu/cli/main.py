@@ -70,7 +70,13 @@ def _run(command: str, arguments: list[str]) -> None:
 
     def job(config: dict[str, Any], multirun: bool) -> None:
         module, function, _ = COMMANDS[command]
-        getattr(import_module(f"cfgpu.experiment.{module}"), function)(config, multirun=multirun)
+        run = getattr(import_module(f"cfgpu.experiment.{module}"), function)
+        try:
+            run(config, multirun=multirun)
+        except RuntimeError as error:  # how torch says it, on a GPU and on the CPU
+            if "out of memory" in str(error) or "can't allocate memory" in str(error):
+                raise MemoryError from None
+            raise
 
     run_with_config(command, arguments, job)
 

@@ -43,6 +43,7 @@ class Entry:
         """All that its results depend on, apart from the scenario."""
         named = [self.name, *self.options.values()]
         if self.name == "learned":
+            power = self.options.get("power", power)
             named = [str(checkpoint_path(self.options.get("checkpoint"), power))]
         code = [_digest(value) for value in named if isinstance(value, str)]
         version = METHODS[self.name].version if self.name in METHODS else 0

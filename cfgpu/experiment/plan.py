@@ -138,15 +138,14 @@ class Plan:
         return Job(scenario, entry, f"results/{safe_name(entry.name)}-{digest(key)}", skipped)
 
     def _check_method(self, scenario: Scenario, entry: Entry) -> None:
-        settings = scenario.settings
-        check_method(
-            entry.name, settings["users"], settings["pilots"], settings["power"], entry.options
-        )
+        options, system = scenario.method_options | entry.options, scenario.system
+        own = {key: value for key, value in options.items() if key not in scenario.method_options}
+        check_method(entry.name, scenario.settings["users"], system.pilots, options["power"], own)
         ours = entry.name in METHODS and entry.needs
         if ours and not any(isinstance(value, list) for value in entry.options.values()):
             # A trial on a few users finds bad option values and missing positions.
-            small = replace(scenario.system, pilots=2, coherence_samples=System.coherence_samples)
-            solve(entry.name, self._few_users, small, **scenario.method_options, **entry.options)
+            small = replace(system, pilots=2, coherence_samples=System.coherence_samples)
+            solve(entry.name, self._few_users, small, **options)
 
 
 def _first_users(drops: Drops) -> Drops:

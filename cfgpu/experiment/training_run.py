@@ -35,29 +35,15 @@ from cfgpu.learning.training import FIRST_TRAINING_DROP, Recipe, Trainer
 BEST, LAST = "best.safetensors", "last.safetensors"
 _RECIPE_KEYS = tuple(field.name for field in fields(Recipe))
 # A folder belongs to one value of each. `steps` may change, to train for longer.
-_IDENTITY_KEYS = tuple(
-    dict.fromkeys(
-        key
-        for key in (
-            *_RECIPE_KEYS,
-            *SAMPLING_KEYS,
-            *SYSTEM_KEYS,
-            "input",
-            *READER_KEYS,
-            "validation_drops",
-        )
-        if key != "steps"
-    )
-)
+_DATA_KEYS = (*SAMPLING_KEYS, *SYSTEM_KEYS, "input", *READER_KEYS, "validation_drops")
+_IDENTITY_KEYS = tuple(sorted({*_RECIPE_KEYS, *_DATA_KEYS} - {"steps"}))
 _log = logging.getLogger(__name__)
 
 
 def train(config: Mapping[str, Any], *, multirun: bool = False) -> Path:
     """Do what `conf/train.yaml` describes, and return the run's folder."""
-    recipe, device = (
-        Recipe(**{key: config[key] for key in _RECIPE_KEYS}),
-        valid_device(config["device"]),
-    )
+    recipe = Recipe(**{key: config[key] for key in _RECIPE_KEYS})
+    device = valid_device(config["device"])
     every = whole_number("validate_every", config["validate_every"])
     threads = None if config["threads"] is None else whole_number("threads", config["threads"])
     trainer, scenarios = Trainer(recipe, device), _scenarios(config)
@@ -75,17 +61,7 @@ def train(config: Mapping[str, Any], *, multirun: bool = False) -> Path:
                     _step(trainer, scenarios, device, events)
                     bar.update()
                     if trainer.done % every == 0 or trainer.done == recipe.steps:
-                        score = validation.run(events)
-                        record = identity | {
-                            "steps": recipe.steps,
-                            "step": trainer.done,
-                            "score": score,
-                        }
-                        if score > best:
-                            best = score
-                            checkpoint.save(folder / BEST, Checkpoint(trainer.network, record, {}))
-                        state = trainer.optimizer_state()
-                        checkpoint.save(folder / LAST, Checkpoint(trainer.network, record, state))
+                        best = _save(folder, trainer, identity, validation.run(events), best)
                         events.write()
                         bar.set_postfix_str(f"best {best - 1:+.2%} over {validation.reference}")
         trainer.network.load_state_dict(checkpoint.load(folder / BEST).network.state_dict())
@@ -109,14 +85,24 @@ def _step(
 ) -> None:
     """Scenarios take turns, in an order that is shuffled anew for each round."""
     recipe, (turn, place) = trainer.recipe, divmod(trainer.done, len(scenarios))
-    scenario = scenarios[
-        np.random.default_rng([recipe.seed, turn]).permutation(len(scenarios))[place]
-    ]
+    order = np.random.default_rng([recipe.seed, turn]).permutation(len(scenarios))
+    scenario = scenarios[order[place]]
     first = FIRST_TRAINING_DROP + trainer.done * recipe.batch
     value = trainer.step(scenario.draw(first, recipe.batch, device, torch.float32), scenario.system)
     events.scalar(
         f"training/{recipe.objective}_mbps, {recipe.power} power", value / 1e6, trainer.done
     )
+
+
+def _save(
+    folder: Path, trainer: Trainer, identity: dict[str, Any], score: float, best: float
+) -> float:
+    """Save the last checkpoint, and the best if this is it. Return the best score."""
+    record = identity | {"steps": trainer.recipe.steps, "step": trainer.done, "score": score}
+    if score > best:
+        checkpoint.save(folder / BEST, Checkpoint(trainer.network, record, {}))
+    checkpoint.save(folder / LAST, Checkpoint(trainer.network, record, trainer.optimizer_state()))
+    return max(best, score)
 
 
 def _resume(folder: Path, trainer: Trainer, identity: Mapping[str, Any]) -> float:

@@ -59,6 +59,14 @@ def test_bad_input_is_one_line_with_the_choices_before_any_work(line, message, c
     assert list(Path().iterdir()) == []
 
 
+def test_running_out_of_memory_at_one_drop_is_one_line(cfgpu_command, monkeypatch):
+    def too_large(*_, **__):
+        raise torch.OutOfMemoryError("CUDA out of memory")
+
+    monkeypatch.setattr("cfgpu.experiment.computing.evaluate", too_large)
+    assert "out of memory" in cfgpu_command("sweep drops=8", fails=True)
+
+
 @pytest.mark.parametrize("command", COMMANDS)
 def test_help_lists_the_keys_without_importing_torch(command):
     script = ROOT / "scripts" / f"{command}.py"

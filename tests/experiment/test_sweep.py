@@ -126,6 +126,18 @@ def test_every_preset_runs(preset, cfgpu_command):
     assert preset not in finding or table(f"run/{finding[preset]}.csv")
 
 
+def test_a_method_can_optimise_for_another_power_than_it_is_judged_by(cfgpu_command):
+    cfgpu_command(
+        f"{SMALL} figures=false out=a", "methods=[{name:rate_search,options:{power:full}}]"
+    )
+    drops, system = cfgpu.sample_drops(40, aps=15, users=8), cfgpu.System(pilots=3)
+    expected = cfgpu.evaluate(
+        drops, cfgpu.assign("rate_search", drops, system, power="full"), system
+    )
+    stored = cfgpu.load_run("a").results("rate_search")
+    np.testing.assert_allclose(stored["sinr"], expected.sinr, rtol=1e-4)
+
+
 def test_a_presets_reference_gives_way_when_it_is_not_run(cfgpu_command):
     cfgpu_command("sweep experiment=small_cdf methods=[greedy,oracle] drops=2 figures=false out=a")
     assert cfgpu.load_run("a").reference == "greedy"
