@@ -28,6 +28,11 @@ def whole_number(name: str, value: Any, *, least: int = 1, most: int | None = No
     return int(value)
 
 
+def whole_number_or_none(name: str, value: Any) -> int | None:
+    """As `whole_number`, for a setting that may be left out."""
+    return None if value is None else whole_number(name, value)
+
+
 def number(name: str, value: Any, *, least: float = -math.inf, most: float = math.inf) -> float:
     """Return `value` as a finite float within the closed range, or refuse it."""
     if not _is_finite(value) or not least <= value <= most:

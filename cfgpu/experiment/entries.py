@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from cfgpu.base.checks import InputError, one_of, whole_number
+from cfgpu.base.checks import InputError, one_of, whole_number_or_none
 from cfgpu.base.plugins import file_digest, is_import_path, source_digest
 from cfgpu.learning.checkpoint import checkpoint_path
 from cfgpu.methods.registry import METHODS, ORACLE
@@ -73,7 +73,7 @@ def _parse(item: Mapping[str, Any]) -> Entry:
         one_of("method", name, [*METHODS, ORACLE], otherwise="give your own as module.function")
     if not isinstance(options, Mapping) or (options and name == ORACLE):
         raise InputError(f"{name} cannot take options={options}; write options: {{key: value}}")
-    limit = None if limit is None else whole_number("up_to_users", limit)
+    limit = whole_number_or_none("up_to_users", limit)
     return Entry(str(name), str(item.get("label") or name), dict(options), limit)
 
 

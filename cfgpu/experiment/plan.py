@@ -7,7 +7,14 @@ from typing import Any
 import torch
 
 from cfgpu.base.backend import BACKENDS
-from cfgpu.base.checks import InputError, NotApplicableError, flag, number, one_of, whole_number
+from cfgpu.base.checks import (
+    InputError,
+    NotApplicableError,
+    flag,
+    number,
+    one_of,
+    whole_number_or_none,
+)
 from cfgpu.base.memory import require_memory
 from cfgpu.base.names import digest, safe_name
 from cfgpu.base.plugins import is_import_path, source_digest
@@ -98,8 +105,7 @@ class Plan:
         one_of("backend", config["backend"], BACKENDS)
         number("target_mbps", config["target_mbps"], least=0)
         for key in ("chunk", "threads"):
-            if config[key] is not None:
-                whole_number(key, config[key])
+            whole_number_or_none(key, config[key])
         for key in ("skip_inapplicable", "measure_memory", "figures"):
             flag(key, config[key])
         for key in REPLACED_BY_INPUT if config["input"] is not None else []:
@@ -108,7 +114,7 @@ class Plan:
 
     def _check_memory(self, scenario: Scenario) -> None:
         aps, users, cpu = scenario.settings["aps"], scenario.settings["users"], torch.device("cpu")
-        one_drop = 6 * users * (aps + users) * self.dtype.itemsize
+        one_drop = scenario.drop_bytes(self.dtype)
         require_memory(one_drop, cpu, f"one drop of aps={aps}, users={users}", "use fewer of them")
         results = scenario.drops * (users * _REPORT_BYTES_PER_USER + 32 * len(self.entries))
         what = f"the report on drops={scenario.drops} of users={users}"

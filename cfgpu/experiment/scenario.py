@@ -15,6 +15,7 @@ from cfgpu.experiment.source import SYSTEM_KEYS, default_users, system_of
 from cfgpu.link.evaluation import check_model
 from cfgpu.link.serving import check_rule
 from cfgpu.network.drops import Drops, check_scenario
+from cfgpu.network.knowledge import valid_errors
 from cfgpu.network.sampling import draw_from_site, sample_drops
 
 SAMPLING_KEYS = ("aps", "users", "side_m", "propagation", "shadowing", "layout", "seed")
@@ -60,6 +61,11 @@ class Scenario:
         """The keywords of `solve`."""
         return {key: self.settings[key] for key in ("seed", "power", *KNOWLEDGE_KEYS)}
 
+    def drop_bytes(self, dtype: torch.dtype) -> int:
+        """About how much memory it takes to assign and evaluate one drop."""
+        aps, users = self.settings["aps"], self.settings["users"]
+        return 6 * users * (aps + users) * dtype.itemsize
+
     def draw(self, first: int, count: int, device: Any, dtype: Any) -> Drops:
         if self.site is None:
             sampling = {key: self.settings[key] for key in SAMPLING_KEYS}
@@ -75,8 +81,7 @@ class Scenario:
         check_rule(settings["serving"])
         whole_number("realisations", settings["realisations"])
         number("fractional_exponent", settings["fractional_exponent"])
-        for key in KNOWLEDGE_KEYS:
-            number(key, settings[key], least=0)
+        valid_errors(settings["position_error_m"], settings["gain_error_db"])
         optimised = one_of("pilot_power", settings["pilot_power"], ("full", "optimized")) != "full"
         if optimised and (settings["link"], settings["receiver"]) != ("uplink", "mr"):
             raise InputError(

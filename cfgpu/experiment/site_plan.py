@@ -45,7 +45,7 @@ def assign_site(config: Mapping[str, Any], *, multirun: bool = False) -> Path:
     sizes = {"aps": site.aps, "users": site.users, "position_error_m": 0, "gain_error_db": 0}
     scenario = Scenario({key: config.get(key) for key in SCENARIO_KEYS} | sizes, len(site), site)
     scenario.check()
-    needed = 6 * site.users * (site.aps + site.users) * dtype.itemsize
+    needed = scenario.drop_bytes(dtype)
     require_memory(needed, device, f"a network of {site.users} users", "a sweep can draw fewer")
 
     drops = site.to(device, dtype)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from cfgpu.base.checks import InputError, whole_number
+from cfgpu.base.checks import InputError, whole_number, whole_number_or_none
 from cfgpu.base.tensors import valid_device
 from cfgpu.base.threads import use_threads
 from cfgpu.experiment.folders import choose_folder, refuse_other_config, write_config
@@ -45,7 +45,7 @@ def train(config: Mapping[str, Any], *, multirun: bool = False) -> Path:
     recipe = Recipe(**{key: config[key] for key in _RECIPE_KEYS})
     device = valid_device(config["device"])
     every = whole_number("validate_every", config["validate_every"])
-    threads = None if config["threads"] is None else whole_number("threads", config["threads"])
+    threads = whole_number_or_none("threads", config["threads"])
     trainer, scenarios = Trainer(recipe, device), _scenarios(config)
     identity = {key: config[key] for key in _IDENTITY_KEYS} | {"input_digest": site_digest(config)}
     folder = choose_folder(config, _IDENTITY_KEYS, multirun=multirun)

@@ -13,14 +13,14 @@ from cfgpu.assignment.solution import Solution
 from cfgpu.assignment.starts import Labels, valid_start
 from cfgpu.base import tensors
 from cfgpu.base.backend import compiled, full_precision
-from cfgpu.base.checks import InputError, number, one_of, valid_seed
+from cfgpu.base.checks import InputError, one_of, valid_seed
 from cfgpu.base.memory import in_chunks, rows
 from cfgpu.base.plugins import if_named, parameters, resolve
 from cfgpu.base.system import System
 from cfgpu.link.evaluation import UPLINK_POWERS
 from cfgpu.methods.registry import METHODS, ORACLE, Method
 from cfgpu.network.drops import Drops, check_scenario
-from cfgpu.network.knowledge import as_known
+from cfgpu.network.knowledge import as_known, valid_errors
 
 POWERS = (*UPLINK_POWERS, "proportional")
 
@@ -55,10 +55,7 @@ def solve(
     options = {name: value for name, value in options.items() if value is not None}
     function = check_method(method, drops.users, system.pilots, power, options)
     seed = valid_seed(seed)
-    errors = (
-        number("position_error_m", position_error_m, least=0),
-        number("gain_error_db", gain_error_db, least=0, most=100),
-    )
+    errors = valid_errors(position_error_m, gain_error_db)
     ours = _built_in(method) is not None
     options = _valid_options(options, drops, system) if ours else options
     options |= if_named(function, power=_as_optimised(power) if ours else power)

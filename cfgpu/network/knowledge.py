@@ -1,8 +1,17 @@
 """What a method sees when the network knows positions and gains only roughly."""
 
+from cfgpu.base.checks import number
 from cfgpu.base.rng import Stream
 from cfgpu.network.drops import Drops, altered
 from cfgpu.network.propagation import from_db
+
+
+def valid_errors(position_error_m: object, gain_error_db: object) -> tuple[float, float]:
+    """Return the two standard deviations, or refuse them."""
+    return (
+        number("position_error_m", position_error_m, least=0),
+        number("gain_error_db", gain_error_db, least=0, most=100),
+    )
 
 
 def as_known(drops: Drops, position_error_m: float, gain_error_db: float, seed: int) -> Drops:

@@ -44,6 +44,7 @@ NO_GPU = pytest.mark.skipif(torch.cuda.is_available(), reason="this machine has 
         ("sweep units=db", "input=FILE"),
         ("sweep input=nothing.csv", "no such file"),
         ("sweep input=site.csv aps=[5,9]", "single value"),
+        ("sweep methods=[oracle] gain_error_db=101", "from 0 to 100"),
         ("sweep dtype=half", "float32, float64"),
         pytest.param("sweep device=cuda", "choose from cpu", marks=NO_GPU),
         ("train objective=fairness", "sum_rate, log_rate, tail"),

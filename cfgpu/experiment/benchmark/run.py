@@ -16,7 +16,7 @@ import psutil
 import torch
 
 from cfgpu.base.backend import full_precision, synchronize, use_backend
-from cfgpu.base.checks import InputError, flag, whole_number
+from cfgpu.base.checks import InputError, flag, whole_number, whole_number_or_none
 from cfgpu.base.memory import in_chunks
 from cfgpu.base.system import System
 from cfgpu.base.tensors import valid_device, valid_dtype
@@ -103,7 +103,7 @@ def benchmark(config: Mapping[str, Any], *, multirun: bool = False) -> None:
     device, dtype = valid_device(config["device"]), valid_dtype(config["dtype"])
     job = Comparison(system=System(pilots=config["pilots"]), device=device, dtype=dtype, **counts)
     repeats, city = whole_number("repeats", config["repeats"]), flag("city", config["city"])
-    threads = None if config["threads"] is None else whole_number("threads", config["threads"])
+    threads = whole_number_or_none("threads", config["threads"])
     yardsticks = _yardsticks(config["baseline"])
     plain_drops = min(job.drops, whole_number("plain_drops", config["plain_drops"]))
     with use_threads(threads):

@@ -131,8 +131,9 @@ def _compare(rows: list[Row], reference: str) -> None:
     """Paired gains over the reference, and the share of its gap to the oracle that they close."""
     base = next((row.estimates for row in rows if row.cell.method == reference), None)
     oracle = next((row.estimates for row in rows if row.cell.name == "oracle"), None)
-    for row in rows if base else []:
-        assert base is not None
+    if base is None:  # the reference does not apply at this point
+        return
+    for row in rows:
         for name in ("likely95", "mean"):
             row.estimates[f"{name}_gain"] = row.estimates[name] - base[name]
             row.estimates[f"{name}_ratio"] = row.estimates[name] / base[name]
