@@ -14,6 +14,7 @@ from cfgpu.core.registry import Registry
 from cfgpu.network import propagation_kernel
 from cfgpu.network.geometry import pairwise_distance, squared_distance
 from cfgpu.network.own_propagation import OwnPropagation
+from cfgpu.network.personal import PersonalStream, field_at, field_bytes
 from cfgpu.numerics.rng import Stream
 
 AP_SHADOWING_SHARE = 0.5
@@ -98,11 +99,16 @@ def large_scale_gain(
         return path_gain(squared_distance(aps[part], users[part], wrap_m), model, shadow)
 
     correlation_bytes = 40 * {"correlated": m * m + k * k, "users": k * k}.get(shadowing, 0)
+    if isinstance(stream, PersonalStream):
+        correlation_bytes += field_bytes({"correlated": 1, "users": m}.get(shadowing, 0), m + k)
     return in_chunks(chunk, count, 64 * m * k + correlation_bytes, aps.device)
 
 
 @large_scale_gain.twin(
-    NUMBA, serves=lambda aps, users, model, wrap_m, shadowing, _: shadowing == "independent"
+    NUMBA,
+    serves=lambda aps, users, model, wrap_m, shadowing, stream: (
+        shadowing == "independent" and not isinstance(stream, PersonalStream)
+    ),
 )
 def _(
     aps: Tensor,
@@ -150,11 +156,15 @@ def shadowing_among_users(
     aps: int, users: Float[Tensor, "drops users 2"], wrap_m: float | None, stream: Stream
 ) -> Float[Tensor, "drops aps users"]:
     """Independent between APs, and correlated as 2^(−d / 9 m) among users (book, section 5.3)."""
+    if isinstance(stream, PersonalStream):
+        return field_at(users, aps, wrap_m, USERS_DECORRELATION_M, stream.common)
     white = stream.normal(aps, users.shape[1], dtype=torch.float64)
     return _coloured(white.mT, users, wrap_m, USERS_DECORRELATION_M).mT.contiguous()
 
 
 def _correlated_field(points: Tensor, wrap_m: float | None, stream: Stream) -> Tensor:
+    if isinstance(stream, PersonalStream):
+        return field_at(points, 1, wrap_m, DECORRELATION_M, stream.common).squeeze(1)
     white = stream.normal(points.shape[1], 1, dtype=torch.float64)
     return _coloured(white, points, wrap_m, DECORRELATION_M).squeeze(-1)
 

@@ -10,6 +10,7 @@ from cfgpu.core.tensors import as_tensor, valid_device, valid_dtype
 from cfgpu.network.drops import Drops, replace_unchecked, some_users, unchecked_drops
 from cfgpu.network.keys import NetworkKeys
 from cfgpu.network.layouts import place
+from cfgpu.network.personal import PersonalStream, valid_names
 from cfgpu.network.propagation import PROPAGATIONS
 from cfgpu.numerics.rng import Stream
 
@@ -78,6 +79,7 @@ def drops_from_positions(
     propagation: Any = NetworkKeys.propagation,
     shadowing: Any = NetworkKeys.shadowing,
     wrap_m: float | None = None,
+    user_names: Any = None,
     seed: int = 0,
     first: int = 0,
 ) -> Drops:
@@ -85,6 +87,11 @@ def drops_from_positions(
 
     Positions are (D, M, 2) and (D, K, 2) in metres; either may leave out D. With the positions,
     seed and wrap period of `sample_drops`, the gains are those of `sample_drops`.
+
+    Args:
+        user_names: K different names or numbers. Each user then keeps its shadowing, whoever else
+            joins or leaves, and in whatever order they are listed. The draws are other ones than
+            without names, so give names from the first call on.
     """
     network, first = NetworkKeys(propagation=propagation, shadowing=shadowing), _valid_first(first)
     aps = as_tensor("ap_positions", ap_positions)
@@ -94,7 +101,9 @@ def drops_from_positions(
     count = max(len(points) if points.ndim == 3 else 1 for points in (aps, users))
     dtype = torch.float64 if torch.float64 in (aps.dtype, users.dtype) else torch.float32
     blank = users.new_zeros((), dtype=dtype).expand(count, aps.shape[-2], users.shape[-2])
-    placed = Drops(blank, aps, users, index=torch.arange(first, first + count), wrap_m=wrap_m)
+    names = None if user_names is None else valid_names(user_names, users.shape[-2])
+    index = torch.arange(first, first + count)
+    placed = Drops(blank, aps, users, index=index, wrap_m=wrap_m, user_names=names)
     return _with_gains(placed, network, valid_seed(seed))
 
 
@@ -118,6 +127,8 @@ def _with_gains(placed: Drops, network: NetworkKeys, seed: int) -> Drops:
     aps, users = placed.ap_positions, placed.user_positions
     assert aps is not None and users is not None
     stream = Stream(seed, placed.index, "shadowing")
+    if placed.user_names is not None:
+        stream = PersonalStream(seed, placed.index, stream.name, placed.user_names)
     model = PROPAGATIONS.resolve(network.propagation)
     gain = model.gain(aps, users, placed.wrap_m, network.shadowing, stream)
     return replace_unchecked(placed, gain=gain)
