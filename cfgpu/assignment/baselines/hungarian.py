@@ -4,7 +4,6 @@ import torch
 from torch.nn.functional import pad
 
 from cfgpu.assignment.baselines.chance import random
-from cfgpu.assignment.baselines.matching import cheapest_matching
 from cfgpu.assignment.problem import Problem
 from cfgpu.assignment.starts import Labels, Pinned, pinned_mask
 from cfgpu.core.checks import whole_number
@@ -12,6 +11,7 @@ from cfgpu.link.schemes.maximum_ratio.mr_groups import MrGroups
 from cfgpu.network.drops import user_positions
 from cfgpu.network.geometry import pairwise_distance
 from cfgpu.numerics.groups import group_members
+from cfgpu.numerics.matching import cheapest_matching
 
 
 def hungarian(

@@ -5,13 +5,13 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
 
-from cfgpu.assignment.baselines.matching import cheapest_matching
 from cfgpu.assignment.problem import Problem
 from cfgpu.assignment.search.repulsions import inverse_distance
 from cfgpu.assignment.starts import NEWCOMER, Labels
 from cfgpu.network.drops import user_positions
 from cfgpu.network.geometry import shortest, squared_distance
 from cfgpu.numerics.groups import group_members, one_hot
+from cfgpu.numerics.matching import cheapest_matching
 
 LLOYD_STEPS = 6
 PASSES = 2

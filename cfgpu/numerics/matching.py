@@ -5,9 +5,9 @@ from jaxtyping import Float, Int
 from torch import Tensor
 from torch.nn.functional import pad
 
-from cfgpu.assignment.baselines import matching_kernel
 from cfgpu.backends.dispatch import NUMBA, operation
 from cfgpu.backends.kernels import launch
+from cfgpu.numerics import matching_kernel
 from cfgpu.numerics.groups import one_hot
 
 _STEPS_PER_CHECK = 4
