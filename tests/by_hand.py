@@ -91,3 +91,9 @@ def distances(here, there, wrap_m):
 
 def same_groups(one, other):
     return (np.equal.outer(one, one) == np.equal.outer(other, other)).all()
+
+
+def is_reliably_positive(differences):
+    """Whether their mean is two standard errors above zero."""
+    values = np.asarray(differences)
+    return values.mean() > 2 * values.std(ddof=1) / len(values) ** 0.5

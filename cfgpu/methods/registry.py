@@ -4,10 +4,12 @@ from cfgpu.assignment.baselines import chance
 from cfgpu.assignment.baselines.graph_coloring import graph_coloring
 from cfgpu.assignment.baselines.greedy import greedy
 from cfgpu.assignment.baselines.hungarian import hungarian
+from cfgpu.assignment.baselines.k_means import k_means
 from cfgpu.assignment.baselines.location_greedy import location_greedy
 from cfgpu.assignment.baselines.scalable import scalable
 from cfgpu.assignment.baselines.structured import structured
 from cfgpu.assignment.baselines.tabu import tabu
+from cfgpu.assignment.baselines.user_group import user_group
 from cfgpu.assignment.baselines.weighted_graph import weighted_graph
 from cfgpu.assignment.exact import exhaustive, optimal
 from cfgpu.assignment.method import Method, Reads
@@ -47,6 +49,8 @@ METHODS = Registry(
         "weighted_graph": Method(weighted_graph, _GAINS),
         "structured": Method(structured, _POSITIONS),
         "location_greedy": Method(location_greedy, _BOTH),
+        "user_group": Method(user_group, _GAINS),
+        "k_means": Method(k_means, _POSITIONS),
     },
     adopt=as_method,
 )
