@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from jaxtyping import Bool, Complex, Float, Int
@@ -25,6 +25,20 @@ DENSE_USERS = 128
 _USUAL_KEYS = LinkKeys()
 
 PerLinkMatrix = Complex[Tensor, "drops aps users N N"]
+
+
+class Spatial(NamedTuple):
+    """The channels' statistics, which no assignment changes.
+
+    Attributes:
+        covariance: of the part that pilots have to estimate.
+        sight: the part that is known without them.
+        copies: how many independent sets of antennas these describe alike.
+    """
+
+    covariance: PerLinkMatrix
+    sight: Complex[Tensor, "drops aps users N"] | None = None
+    copies: int = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +77,11 @@ class Channel(ABC):
     def error_covariance(self) -> PerLinkMatrix:
         """ρu C, in complex128."""
 
+    @property
+    @abstractmethod
+    def spatial(self) -> Spatial:
+        """In complex128."""
+
     @abstractmethod
     def draws(self) -> Draws:
         """The realisations that the link's keys and seed ask for."""
@@ -75,6 +94,11 @@ class Channel(ABC):
     @property
     def tensors(self) -> tuple[Tensor | None, ...]:
         return self.drops.gain, self.pilots, self.pilot_power
+
+    @property
+    def is_served_by_all(self) -> bool:
+        """Whether every AP serves every user, whatever the assignment."""
+        return self.keys.is_named("serving", "all")
 
     @property
     def is_soft(self) -> bool:

@@ -32,6 +32,11 @@ class LinkKeys(Settings):
     )
     height_difference_m: float = key(10.0, "Height of the APs above the users", "m", least=0)
 
+    def is_named(self, key: str, name: str) -> bool:
+        """Whether a key that may also hold a tensor holds this name."""
+        value = getattr(self, key)
+        return isinstance(value, str) and value == name
+
 
 def link_keys(keywords: Mapping[str, Any]) -> LinkKeys:
     """From a function's keywords, where None stands for the default."""

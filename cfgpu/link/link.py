@@ -66,7 +66,7 @@ class Link:
     @property
     def wants_pilot_power(self) -> bool:
         """Whether the pilot powers are still to be optimised."""
-        return isinstance(self.keys.pilot_power, str) and self.keys.pilot_power == "optimized"
+        return self.keys.is_named("pilot_power", "optimized")
 
     def check_has_samples(self, system: System) -> None:
         if system.uplink_share == 0 and self.direction.share(system) == 0:

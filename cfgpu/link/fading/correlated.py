@@ -12,7 +12,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from cfgpu.link.channel import Channel, PerLinkMatrix
+from cfgpu.link.channel import Channel, PerLinkMatrix, Spatial
 from cfgpu.link.draws import Draws
 from cfgpu.link.fading.estimation import Estimator, estimator
 from cfgpu.network import scattering
@@ -41,6 +41,10 @@ class Correlated(Channel):
     @cached_property
     def estimator(self) -> Estimator:
         return estimator(self, self.covariance)
+
+    @property
+    def spatial(self) -> Spatial:
+        return Spatial(self.covariance)
 
     def estimate_covariance(self) -> PerLinkMatrix:
         return self.estimator.known()

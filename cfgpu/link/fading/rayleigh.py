@@ -13,7 +13,7 @@ from torch import Tensor
 from cfgpu.backends.dispatch import NUMBA, operation
 from cfgpu.backends.kernels import launch
 from cfgpu.core.system import data_snr, pilot_boost
-from cfgpu.link.channel import Channel, PerLinkMatrix, audible_floor
+from cfgpu.link.channel import Channel, PerLinkMatrix, Spatial, audible_floor
 from cfgpu.link.draws import Draws
 from cfgpu.link.fading import rayleigh_kernel
 from cfgpu.numerics.guarded import safe_sqrt
@@ -50,6 +50,10 @@ class Rayleigh(Channel):
     @property
     def is_white(self) -> bool:
         return True
+
+    @property
+    def spatial(self) -> Spatial:
+        return Spatial(self.snr.to(torch.complex128)[..., None, None], copies=self.system.antennas)
 
     def draws(self) -> Draws:
         factor = self._times_identity(safe_sqrt(self.precise.variance))

@@ -13,7 +13,7 @@ import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
-from cfgpu.link.channel import PerLinkMatrix
+from cfgpu.link.channel import PerLinkMatrix, Spatial
 from cfgpu.link.draws import Blind, Draws
 from cfgpu.link.fading.correlated import Correlated, Responses
 from cfgpu.link.fading.estimation import Estimator, by_user, estimator
@@ -46,6 +46,10 @@ class Rician(Correlated):
     @cached_property
     def estimator(self) -> Estimator:
         return estimator(self, self.scattered)
+
+    @property
+    def spatial(self) -> Spatial:
+        return Spatial(self.scattered, self.sight)
 
     def estimate_covariance(self) -> PerLinkMatrix:
         return self.estimator.known() + outer(self.sight)
@@ -87,6 +91,10 @@ class RicianOfUnknownPhase(Rician):
     @cached_property
     def estimator(self) -> Estimator:
         return estimator(self, self.covariance)
+
+    @property
+    def spatial(self) -> Spatial:
+        return Spatial(self.covariance)
 
     def estimate_covariance(self) -> PerLinkMatrix:
         return self.estimator.known()
