@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,8 +28,17 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def read_rows(path: Path) -> list[Row]:
-    """The rows that are not blank, whatever the encoding, line ends and delimiter."""
+def _numeric_share(rows: list[Row]) -> float:
+    """The share of cells that are numbers, in the rows that have several."""
+    numbers = sum(to_number(c) is not None for row in rows if row.cells[1:] for c in row.cells)
+    return numbers / max(1, sum(bool(cell) for row in rows for cell in row.cells))
+
+
+def read_rows(path: Path, fit: Callable[[list[Row]], float] = _numeric_share) -> list[Row]:
+    """The rows that are not blank, whatever the encoding and line ends.
+
+    The delimiter is the one whose first rows have the highest `fit`.
+    """
     if (size := path.stat().st_size) > MOST_TEXT_BYTES:
         raise InputError(
             f"it has {size / 1e6:,.0f} MB and text is read up to {MOST_TEXT_BYTES / 1e6:.0f} MB; "
@@ -38,7 +48,7 @@ def read_rows(path: Path) -> list[Row]:
     text = text.translate(dict.fromkeys(map(ord, "\ufeff\u200b\x1a")))
     sample = "\n".join([line for line in text.split("\n") if line.strip()][:_SAMPLE_LINES])
     try:
-        return _split(text, max(_DELIMITERS, key=lambda mark: _numeric_share(sample, mark)))
+        return _split(text, max(_DELIMITERS, key=lambda mark: fit(_trial(sample, mark))))
     except csv.Error as error:
         raise InputError(f"it is not a table ({error}); check its quotation marks") from None
 
@@ -96,11 +106,8 @@ def _split(text: str, delimiter: str) -> list[Row]:
     return [row for row in rows if any(row.cells)]
 
 
-def _numeric_share(sample: str, delimiter: str) -> float:
-    """The share of cells that are numbers, in the rows that this delimiter splits."""
+def _trial(sample: str, delimiter: str) -> list[Row]:
     try:
-        rows = _split(sample, delimiter)
+        return _split(sample, delimiter)
     except csv.Error:
-        return 0.0
-    numbers = sum(to_number(c) is not None for row in rows if row.cells[1:] for c in row.cells)
-    return numbers / max(1, sum(bool(cell) for row in rows for cell in row.cells))
+        return []

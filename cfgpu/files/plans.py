@@ -1,0 +1,96 @@
+"""Read an earlier assignment: a table with the columns `user` and `pilot`, and perhaps `setup`."""
+
+import itertools
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cfgpu.core.checks import InputError
+from cfgpu.files.cells import Row, read_rows, to_number
+from cfgpu.network.drops import Drops
+
+_NO_PILOT = -1
+
+
+class Plan(NamedTuple):
+    """An earlier plan, matched to today's users.
+
+    Attributes:
+        labels: (D, K), with −1 for a user who is not in it, or has no pilot there.
+        gone: the names in it that the drops no longer have.
+    """
+
+    labels: Tensor
+    gone: list[str]
+
+
+def read_plan(path: Path, drops: Drops, pilots: int) -> Plan:
+    """Users are matched by name or, in drops without names, by their number from 0."""
+    try:
+        return _matched(
+            _entries(read_rows(path, lambda rows: any(map(_is_header, rows))), pilots), drops
+        )
+    except OSError as error:
+        reason = f"{error.strerror}; give a file that `cfgpu assign` wrote"
+    except InputError as error:
+        reason = str(error)
+    raise InputError(f"cannot read start={path}: {reason}")
+
+
+def _is_header(row: Row) -> bool:
+    return {"user", "pilot"} <= {cell.lower() for cell in row.cells}
+
+
+def _entries(rows: list[Row], pilots: int) -> dict[tuple[int | None, str], int]:
+    """Each pilot by its setup, which is None if the table has none, and its user."""
+    table = list(itertools.dropwhile(lambda row: not _is_header(row), rows))
+    if not table:
+        raise InputError("it has no columns user and pilot; give a file that `cfgpu assign` wrote")
+    header = [cell.lower() for cell in table[0].cells]
+    entries: dict[tuple[int | None, str], int] = {}
+    for line, cells in table[1:]:
+        if cells[0].startswith("#") and not any(cells[1:]):
+            continue
+        if len(cells) <= max(header.index("user"), header.index("pilot")):
+            raise InputError(f"line {line} is cut short; complete it, or remove it")
+        cell = dict(zip(header, cells, strict=False))
+        setup = _whole(line, "setup", cell.get("setup", ""), 2**62) if "setup" in header else None
+        if (setup, cell["user"]) in entries:
+            raise InputError(f"line {line} has user {cell['user']} again; keep one of the two")
+        has_none = not cell["pilot"] or to_number(cell["pilot"]) == _NO_PILOT
+        pilot = _NO_PILOT if has_none else _whole(line, "pilot", cell["pilot"], pilots)
+        entries[setup, cell["user"]] = pilot
+    return entries
+
+
+def _whole(line: int, column: str, cell: str, below: int) -> int:
+    value = to_number(cell)
+    if value is None or not value.is_integer() or not 0 <= value < below:
+        fix = f"with pilots={below} use 0 to {below - 1}, or leave it empty"
+        fix = fix if column == "pilot" else "use a whole number from 0 up"
+        raise InputError(f"line {line} has {column} {cell!r}; {fix}")
+    return int(value)
+
+
+def _matched(entries: dict[tuple[int | None, str], int], drops: Drops) -> Plan:
+    names = [name.strip() for name in drops.user_names or map(str, range(drops.users))]
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise InputError(f"the input has two users called {twice}; rename one")
+    listed = dict.fromkeys(name for _, name in entries)
+    if listed.keys().isdisjoint(names):
+        raise InputError(
+            f"it has none of the input's users, such as {names[0]}; give a plan of the same site"
+        )
+    if drops.user_names is None and len(listed) != len(names):
+        raise InputError(
+            f"it has {len(listed)} users and the input has {len(names)}, with no names to match "
+            "them by; name the users in both"
+        )
+    # A plan of one setup serves whichever setup the input now is.
+    setups = {setup for setup, _ in entries}
+    wanted = [*setups] * len(drops) if len(setups) == 1 else drops.index.tolist()
+    labels = [[entries.get((setup, name), _NO_PILOT) for name in names] for setup in wanted]
+    return Plan(torch.tensor(labels), [name for name in listed if name not in set(names)])
