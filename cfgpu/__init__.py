@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from cfgpu.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from cfgpu.assignment.search.swap_search import anticluster as anticluster
+    from cfgpu.assignment.search.anticluster import anticluster as anticluster
     from cfgpu.assignment.solution import Solution as Solution
     from cfgpu.core.checks import InputError as InputError
     from cfgpu.core.system import System as System
@@ -40,7 +40,7 @@ _MODULES = {
     "SINR": "link.evaluation",
     "Solution": "assignment.solution",
     "System": "core.system",
-    "anticluster": "assignment.search.swap_search",
+    "anticluster": "assignment.search.anticluster",
     "assign": "methods.solving",
     "best_pilots": "report.pilot_count",
     "drops_from_positions": "network.sampling",

@@ -6,6 +6,7 @@ defaults:
   - shared/seed
   - shared/system
   - shared/link
+  - shared/aim
   - shared/knowledge
   - shared/density
   - shared/input

@@ -7,6 +7,8 @@ import torch
 
 import cfgpu
 from cfgpu.assignment.problem import Problem
+from cfgpu.assignment.search.neighbourhoods import Neighbourhoods
+from cfgpu.assignment.surrogate import group_model
 from cfgpu.learning.trainer import Recipe, Trainer
 from cfgpu.link.schemes.registry import RECEIVERS
 from cfgpu.methods.registry import METHODS
@@ -17,7 +19,7 @@ SYSTEM = cfgpu.System(pilots=3)
 # The operations on complex matrices.
 ON_MATRICES = {
     *("summed_series", "inverse_root", "estimator", "fixed_point"),
-    *("local_sums", "rate_sums", "beam_sums"),
+    *("local_sums", "rate_sums", "beam_sums", "group_outcome"),
 }
 
 
@@ -37,6 +39,21 @@ def _live(drops, method):
     start = _labels(drops)
     pinned = (torch.arange(drops.users, device=start.device) < 3).expand_as(start)
     return cfgpu.assign(method, drops, SYSTEM, start=start.where(pinned, -1), pinned=pinned)
+
+
+def _searched(drops, **link):
+    system = replace(SYSTEM, antennas=2)
+    return cfgpu.assign("rate_search", drops, system, fading="local_scattering", **link)
+
+
+def _swept(drops):
+    labels, model = _labels(drops), group_model(Problem.of(drops, SYSTEM, power="full"))[0]
+    return Neighbourhoods.of(drops.gain, 3).sweep(model, labels, labels < 0, moves=True)
+
+
+def _named_gain(drops):
+    placed, names = (drops.ap_positions, drops.user_positions), range(drops.users)
+    return 1e9 * cfgpu.drops_from_positions(*placed, user_names=names, shadowing="users").gain
 
 
 def _sinr(drops, **options):
@@ -90,6 +107,23 @@ WORKLOADS = {
     **{
         f"{name} live": partial(_live, method=name) for name in ("repulsive", "rate_search", "tabu")
     },
+    **{
+        f"rate_search {link} {name} {power}": partial(
+            _searched, link=link, receiver=name, power=power, serving="book"
+        )
+        for link, name, power in (
+            ("uplink", "mr_lsfd", "max_min"),
+            ("uplink", "local_mmse_partial", "full"),
+            ("uplink", "mmse_partial", "full"),
+            ("downlink", "mr", "full"),
+        )
+    },
+    "tail": partial(_assigned, method="rate_search", power="full", objective="tail", weights=2),
+    "uncertain gains": partial(_assigned, method="rate_search", gain_error_db=4),
+    "iterated": partial(_assigned, method="repulsive", effort=3),
+    "capped": lambda drops: _assigned(drops, "rate_search", start=_labels(drops), max_changes=3),
+    "neighbourhoods": _swept,
+    "named users": _named_gain,
     "errors": partial(_assigned, method="hungarian", position_error_m=9, gain_error_db=3),
     **{name: partial(_sinr, power=name) for name in ("max_min", "full", "sum_rate", "fractional")},
     **{name: partial(_sinr, power="full", receiver=name, serving="book") for name in RECEIVERS},

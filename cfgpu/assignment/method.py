@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 from cfgpu.assignment.problem import Problem
-from cfgpu.link.link import Link
 
 
 class Reads(NamedTuple):
@@ -31,7 +30,7 @@ class Method:
     Attributes:
         function: `(problem, *, ...)` gives labels or a `Solution`. Its keywords are the options.
         reads: or a function `(options, problem)` that says, where it depends on those.
-        check: refuses (users, pilots, link) that it cannot serve.
+        check: refuses (users, problem) that it cannot serve.
         version: raise it when the method's results change, so that stored ones are not reused.
         proves: whether it may claim an optimum.
         revises: whether it can improve a `start` for the pilot powers that the link has.
@@ -39,7 +38,7 @@ class Method:
 
     function: Callable[..., Any]
     reads: Reads | Callable[[Mapping[str, Any], Problem], Reads]
-    check: Callable[[int, int, Link], None] | None = None
+    check: Callable[[int, Problem], None] | None = None
     version: int = 1
     proves: bool = False
     revises: bool = False

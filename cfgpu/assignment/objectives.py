@@ -1,35 +1,136 @@
 """What searches and training maximise: a figure for each drop, from its users' throughputs."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
 
+import torch
 from jaxtyping import Float
 from torch import Tensor
 
-Objective = Callable[[Float[Tensor, "drops users"]], Float[Tensor, "drops"]]
+from cfgpu.backends.memory import of_drops
+from cfgpu.core import tensors
+from cfgpu.core.checks import InputError
+from cfgpu.core.own_code import call_own, check_signature, name_of
+from cfgpu.core.registry import Registry
+
+PerUser = Float[Tensor, "drops users"]
+Figure = Callable[..., Float[Tensor, "drops"]]
+# The keywords of `solve` that make an objective.
+OBJECTIVE_KEYS = ("objective", "weights", "targets_bps")
 _TAIL_SHARE = 0.1
 # Keeps the logarithm finite for a user whom no AP hears.
-_FLOOR_BPS = 1.0
+_FLOOR = 1e-7
 
 
-def total_rate(throughput: Tensor) -> Tensor:
-    """The sum rate of the whole network: what methods maximise, and prove."""
-    return throughput.sum(1)
+def sum_rate(rate: PerUser, weights: PerUser | None = None) -> Tensor:
+    """Of the whole network. Under max-min power it is K times the common rate."""
+    return (rate if weights is None else weights * rate).sum(1)
 
 
-def sum_rate(throughput: Tensor) -> Tensor:
-    """Per user, so that sizes compare. Under max-min power it is the common rate."""
-    return throughput.mean(1)
-
-
-def log_rate(throughput: Tensor) -> Tensor:
+def log_rate(rate: PerUser, weights: PerUser | None = None) -> Tensor:
     """Proportional fairness, as the geometric mean."""
-    return (throughput + _FLOOR_BPS).log().mean(1).exp()
+    level = (rate + _FLOOR).log()
+    return (level.mean(1) if weights is None else (weights * level).sum(1) / weights.sum(1)).exp()
 
 
-def tail(throughput: Tensor) -> Tensor:
+def tail(rate: PerUser, weights: PerUser | None = None) -> Tensor:
     """The mean of the weakest tenth of the users."""
-    count = max(1, round(_TAIL_SHARE * throughput.shape[1]))
-    return throughput.topk(count, largest=False).values.mean(1)
+    return _weakest(rate, weights, max(1, round(_TAIL_SHARE * rate.shape[1])))
 
 
-OBJECTIVES: dict[str, Objective] = {"sum_rate": sum_rate, "log_rate": log_rate, "tail": tail}
+def min_rate(rate: PerUser, weights: PerUser | None = None) -> Tensor:
+    return _weakest(rate, weights, 1)
+
+
+def _weakest(rate: PerUser, weights: PerUser | None, count: int) -> Tensor:
+    """A user of twice the weight needs twice the rate to count as well served."""
+    level = rate if weights is None else torch.where(weights > 0, rate / weights, torch.inf)
+    weakest = level.topk(count, largest=False).values
+    return weakest.nan_to_num(posinf=torch.nan).nanmean(1)
+
+
+@dataclass(frozen=True)
+class _OwnFigure:
+    """Calls the user's function, and checks what it returns."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, rate: PerUser, weights: PerUser | None = None) -> Tensor:
+        given = {} if weights is None else {"weights": weights.clone()}
+        wanted = "(throughput, weights)" if given else "(throughput)"
+        check_signature(self.function, 1, wanted, **given)
+        what = f"the objective {name_of(self.function)}"
+        value = tensors.as_tensor(what, call_own(self.function, rate.clone(), **given))
+        if value.shape != rate.shape[:1]:
+            raise InputError(
+                f"{what} gave shape {tuple(value.shape)} for throughputs of shape "
+                f"{tuple(rate.shape)}; it must give one number for each row"
+            )
+        if value.isnan().any():
+            raise InputError(
+                f"{what} gave NaN; it must give a number for any throughputs from 0 up"
+            )
+        return value.to(rate)
+
+
+OBJECTIVES: Registry[Figure] = Registry(
+    "objective",
+    {"sum_rate": sum_rate, "log_rate": log_rate, "tail": tail, "min_rate": min_rate},
+    adopt=_OwnFigure,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """A figure of the throughputs in bit/s or, with targets, of the shares of them that are met."""
+
+    figure: Figure = sum_rate
+    weights: PerUser | None = None
+    targets_bps: PerUser | None = None
+
+    def changed(self, gain: Tensor, **keys: Any) -> "Objective":
+        """With other values for some of `OBJECTIVE_KEYS`, which are checked against these gains."""
+        given: dict[str, Any] = {}
+        if "objective" in keys:
+            given["figure"] = OBJECTIVES.resolve(keys["objective"])
+        if "weights" in keys:
+            weights = given["weights"] = _per_user("weights", keys["weights"], gain)
+            tensors.refuse_unless(weights >= 0, "weights", weights, "weights cannot be negative")
+            total = weights.sum(1)
+            tensors.refuse_unless(total > 0, "the sum of weights", total, "give some user a weight")
+        if "targets_bps" in keys:
+            targets = given["targets_bps"] = _per_user("targets_bps", keys["targets_bps"], gain)
+            tensors.refuse_unless(targets > 0, "targets_bps", targets, "targets are above 0 bit/s")
+        return replace(self, **given)
+
+    def __getitem__(self, which: slice | Tensor) -> "Objective":
+        weights, targets = of_drops(self.weights, which), of_drops(self.targets_bps, which)
+        return replace(self, weights=weights, targets_bps=targets)
+
+    def __call__(self, throughput: PerUser) -> Float[Tensor, "drops"]:
+        weights = None if self.weights is None else self.weights.to(throughput)
+        if self.targets_bps is None:
+            return self.figure(throughput, weights)
+        return self.figure((throughput / self.targets_bps.to(throughput)).clamp_max(1), weights)
+
+    def per_user(self, throughput: PerUser) -> Float[Tensor, "drops"]:
+        """The same, but so that networks of different sizes compare."""
+        return self(throughput) / (throughput.shape[1] if self.figure is sum_rate else 1)
+
+    @property
+    def is_sum_rate(self) -> bool:
+        return self.figure is sum_rate and self.weights is None and self.targets_bps is None
+
+    @property
+    def is_built_in(self) -> bool:
+        """These never fall when a rate rises."""
+        return not isinstance(self.figure, _OwnFigure)
+
+
+def _per_user(name: str, value: Any, gain: Tensor) -> PerUser:
+    given, shape = tensors.as_tensor(name, value).double(), (len(gain), gain.shape[2])
+    given = given.expand(shape) if given.ndim == 0 else given
+    given = tensors.batched(name, given, shape, "drops, users", gain)
+    tensors.refuse_unless(given.isfinite(), name, given, "use finite numbers")
+    return given

@@ -32,10 +32,12 @@ def whole_number_or_none(name: str, value: Any) -> int | None:
     return None if value is None else whole_number(name, value)
 
 
-def number(name: str, value: Any, *, least: float | None = None) -> float:
+def number(name: str, value: Any, *, least: float | None = None, most: float = math.inf) -> float:
     """Return `value` as a finite float, or refuse it."""
-    if not _is_finite(value) or (least is not None and value < least):
-        raise invalid(name, value, numbers_within(least=least))
+    if not _is_finite(value) or (least is not None and value < least) or value > most:
+        raise invalid(
+            name, value, numbers_within(least=least, most=most if most < math.inf else None)
+        )
     return float(value)
 
 

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from cfgpu.assignment.problem import Problem
+from cfgpu.assignment.simpler import as_in_paper
 from cfgpu.core.checks import InputError, one_of, whole_number_or_none
 from cfgpu.core.registry import fingerprint, is_import_path
 from cfgpu.experiment.store.digests import file_digest
 from cfgpu.link.evaluation import ORACLE
+from cfgpu.link.groups.model import is_large
 from cfgpu.link.keys import LinkKeys
 from cfgpu.methods.oracle import ORACLE_METHOD
 from cfgpu.methods.registry import METHODS
@@ -44,7 +46,7 @@ class Entry:
             return Solver.of(ORACLE_METHOD, {}, knowledge)
         return Solver.of(self.name, self.options, knowledge)
 
-    def fingerprint(self, solver: Solver, problem: Problem) -> dict[str, Any]:
+    def fingerprint(self, solver: Solver, problem: Problem, users: int) -> dict[str, Any]:
         """All that its results depend on, apart from the scenario."""
         sources = solver.reads(problem).sources
         if sources is None:
@@ -52,24 +54,33 @@ class Entry:
             code = [fingerprint(self.name), *map(_digest, named)]
         else:
             code = [_digest(source) for source in sources]
+            code += (
+                [fingerprint(aim)] if is_import_path(aim := self.options.get("objective")) else []
+            )
         version = solver.method.version
         key = {"name": self.name, "options": self.options, "version": version, "code": code}
-        corrections = _corrections(solver, problem)
+        corrections = _corrections(solver, problem, users)
         return key | {"corrections": corrections} if corrections else key
 
 
-def _corrections(solver: Solver, problem: Problem) -> list[str]:
+def _corrections(solver: Solver, problem: Problem, users: int) -> list[str]:
     """Where a method's results differ from those of format 1, though its version is the same.
 
     In format 1 a method knew nothing of the link but the name of its power control.
     """
     aim, uses = solver.aim(problem), solver.reads(problem).link
-    keys = aim.surrogate.link.keys
+    keys = as_in_paper(aim).link.keys
+    is_papers = as_in_paper(aim) is aim
     is_fractional = isinstance(keys.power, str) and keys.power == "fractional"
     has_own_exponent = is_fractional and keys.fractional_exponent != LinkKeys.fractional_exponent
     applies = {
         "the link's exponent": uses != "nothing" and has_own_exponent,
-        "the link's value": uses == "value" and not aim.is_exact,
+        "the link's value": uses == "value" and not is_papers,
+        "the link's own model": uses != "nothing" and not is_papers,
+        "allowing for errors": uses == "surrogate" and solver.allowed_error_db > 0,
+        "near APs alone": uses == "surrogate" and is_large(users),
+        "the cost of changes": solver.is_built_in
+        and {"start", "restarts"} <= solver.options.keys(),
         "no proof": solver.method.proves and not solver.proof_holds(problem),
         "proofs at any scale": solver.method.proves and not solver.reads(problem).needs,
         "its own power": problem.link.wants_pilot_power and "power" in solver.link,

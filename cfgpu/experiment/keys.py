@@ -19,6 +19,13 @@ class Seed(Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Aim(Settings):
+    """What the methods that look at rates maximise."""
+
+    objective: Any = key("sum_rate")
+
+
+@dataclass(frozen=True, kw_only=True)
 class Density(Settings):
     """Sets `aps` and `side_m` from `users`, so that a network can grow at a fixed density."""
 
@@ -32,6 +39,7 @@ GROUPS: dict[str, type[Settings]] = {
     "seed": Seed,
     "system": System,
     "link": LinkKeys,
+    "aim": Aim,
     "knowledge": Knowledge,
     "density": Density,
     "input": InputKeys,

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from cfgpu.assignment.problem import Problem
+from cfgpu.assignment.simpler import as_in_paper
 from cfgpu.backends.dispatch import BACKENDS
 from cfgpu.backends.memory import require_memory
 from cfgpu.core.checks import (
@@ -147,9 +148,9 @@ class Plan:
         skipped, solver = "", entry.solver(scenario.knowledge)
         problem = scenario.problem(self._few_users)
         # Values for each user fit no trial, and make no difference to what is asked here.
-        probe = replace(
-            solver, link={k: v for k, v in solver.link.items() if not isinstance(v, list)}
-        )
+        probe = replace(solver, link=_no_lists(solver.link), objective=_no_lists(solver.objective))
+        if solver.objective:
+            scenario.check(self.dtype, **solver.objective)
         if entry.up_to_users is not None and scenario.network.users > entry.up_to_users:
             skipped = f"not run above {entry.up_to_users} users"
         else:
@@ -164,7 +165,7 @@ class Plan:
             "model": MODEL_VERSION,
             **scenario_key(self.config | scenario.record, self._site_digest),
             "dtype": str(self.dtype),
-            "method": entry.fingerprint(probe, problem),
+            "method": entry.fingerprint(probe, problem, scenario.network.users),
         }
         if scenario.link.fading is None and problem.link.fading is not Rayleigh:
             key["fading"] = "the input's"  # format 1 read the same file without it
@@ -192,7 +193,11 @@ def _try_out(solver: Solver, users: int, few_users: Problem) -> None:
         isinstance(v, list) for v in solver.options.values()
     ):
         small = replace(few_users.system, pilots=2, coherence_samples=System.coherence_samples)
-        replace(solver, link={})(replace(solver.aim(few_users).surrogate, system=small))
+        replace(solver, link={})(replace(as_in_paper(solver.aim(few_users)), system=small))
+
+
+def _no_lists(keys: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in keys.items() if not isinstance(value, list)}
 
 
 def _first_users(drop: Drops) -> Drops:

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from cfgpu.assignment.objectives import OBJECTIVES, Objective
 from cfgpu.assignment.problem import Problem
 from cfgpu.core.checks import InputError, one_of, whole_number
 from cfgpu.core.system import System
@@ -16,7 +17,6 @@ from cfgpu.experiment.keys import AXIS_KEYS, DEFAULTS, Density, Seed, in_step
 from cfgpu.link.keys import LinkKeys
 from cfgpu.link.link import Link
 from cfgpu.link.schemes.registry import RECEIVERS
-from cfgpu.methods import pilot_power
 from cfgpu.network.drops import Drops, check_drops
 from cfgpu.network.keys import Knowledge, NetworkKeys
 from cfgpu.network.sampling import draw_from_site, sample_network
@@ -39,6 +39,7 @@ class Scenario:
     network: NetworkKeys
     system: System
     link: LinkKeys
+    objective: Objective
     knowledge: Knowledge
     seed: int
     site: Drops | None
@@ -59,7 +60,8 @@ class Scenario:
         return self.link.averaging == "deterministic" and RECEIVERS[self.link.receiver].sampled
 
     def problem(self, drops: Drops) -> Problem:
-        return Problem(drops, self.system, Link.build(self.link, drops, self.system, self.seed))
+        link = Link.build(self.link, drops, self.system, self.seed)
+        return Problem(drops, self.system, link, self.objective)
 
     def drop_bytes(self, dtype: torch.dtype) -> int:
         """About how much memory it takes to assign and evaluate one drop."""
@@ -72,17 +74,16 @@ class Scenario:
         drawn = draw_from_site(self.site, count, self.network.users, seed=self.seed, first=first)
         return drawn.to(device, dtype)
 
-    def check(self, dtype: torch.dtype) -> None:
-        """Refuse what would fail later."""
+    def check(self, dtype: torch.dtype, **objective: Any) -> None:
+        """Refuse what would fail later, also for a method with an objective of its own."""
         drop = self.draw(0, 1, "cpu", dtype)
         check_drops(drop, self.system)
         for key, value in vars(self.link).items():
             if isinstance(value, list | dict) or (value is None and DEFAULTS[key] is not None):
                 raise InputError(f"{key}={value} is not valid; give one name or number")
-        link = self.problem(drop).link
-        link.check_has_samples(self.system)
-        if link.wants_pilot_power:
-            pilot_power.check_offered(link)
+        problem = self.problem(drop).with_objective(**objective)
+        problem.link.check_has_samples(self.system)
+        problem.value_at(torch.ones_like(drop.gain[:, 0]))
 
 
 def axes_of(config: Mapping[str, Any]) -> dict[str, list[Any]]:
@@ -120,6 +121,7 @@ def scenario_at(point: Mapping[str, Any], site: Drops | None) -> Scenario:
         network=network,
         system=System.picked_from(record),
         link=LinkKeys.picked_from(record),
+        objective=Objective(OBJECTIVES.resolve(record["objective"])),
         knowledge=Knowledge.picked_from(record),
         seed=Seed.picked_from(record).seed,
         site=site,

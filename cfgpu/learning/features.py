@@ -10,7 +10,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from cfgpu.assignment.problem import Problem
-from cfgpu.assignment.search.repulsions import ap_overlap, own_change
+from cfgpu.assignment.search.repulsions import ap_overlap
+from cfgpu.assignment.surrogate import group_model
 from cfgpu.core.system import System
 from cfgpu.network.drops import Drops, snr_of
 from cfgpu.network.geometry import pairwise_distance, squared_distance
@@ -32,13 +33,14 @@ class Features(NamedTuple):
 
 @torch.no_grad()
 def features(drops: Drops, system: System, power: str) -> Features:
-    model = Problem.of(drops, system, power=power).group_model()
-    paired = model.pair_sinr()
+    model, _ = group_model(Problem.of(drops, system, power=power))
+    pairs = model.pair_outcome()
+    paired = pairs.sinr
     alone = paired.diagonal(dim1=1, dim2=2)
     user = torch.arange(drops.users, device=alone.device)[None]
     worth = model.utility(alone, user).abs()
     average = worth.mean(1, keepdim=True)
-    loss = -divide_where(own_change(model, paired), average[..., None], average[..., None] > 0)
+    loss = -divide_where(model.own_change(pairs), average[..., None], average[..., None] > 0)
     rise = _log(alone, 1e-30)[..., None] - _log(paired, 1e-30)
 
     snr = snr_of(drops, system)

@@ -1,14 +1,14 @@
 """Train the repulsion network on fresh drops."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cfgpu.assignment.objectives import OBJECTIVES
+from cfgpu.assignment.objectives import OBJECTIVES, Objective
 from cfgpu.assignment.problem import Problem
-from cfgpu.assignment.search.swap_search import best_of_starts
+from cfgpu.assignment.search.anticluster import most_repulsive
 from cfgpu.backends.precision import full_precision
 from cfgpu.core.checks import InputError, one_of, positive, valid_seed, whole_number
 from cfgpu.core.system import System
@@ -39,7 +39,7 @@ class Recipe:
     seed: int
 
     def __post_init__(self) -> None:
-        one_of("objective", self.objective, OBJECTIVES)
+        OBJECTIVES.resolve(self.objective)
         one_of("estimator", self.estimator, ESTIMATORS)
         whole_number("steps", self.steps)
         whole_number("batch", self.batch)
@@ -63,7 +63,11 @@ class Trainer:
     def step(self, problem: Problem) -> float:
         """Take one step, and return the objective of its hard assignments in bit/s."""
         recipe, drops, system = self.recipe, problem.drops, problem.system
-        reward = replace(problem, objective=OBJECTIVES[recipe.objective]).value
+        objective = Objective(OBJECTIVES.resolve(recipe.objective))
+
+        def reward(pilots: Tensor) -> Tensor:
+            return objective.per_user(problem.throughput(pilots).double())
+
         # Some steps hide the positions, which users' own gains often lack.
         if np.random.default_rng([recipe.seed, self.done, 1]).random() < _SHARE_WITHOUT_POSITIONS:
             drops = replace_unchecked(drops, ap_positions=None, user_positions=None)
@@ -85,7 +89,7 @@ class Trainer:
     def assign(self, drops: Drops, system: System) -> Tensor:
         """The hard assignment that the network's scores give from one start."""
         scores = self._finite(self.network(drops, system))
-        return best_of_starts(scores, system.pilots, self.recipe.seed, drops.index)
+        return most_repulsive(scores, system.pilots, self.recipe.seed, drops.index)
 
     def optimizer_state(self) -> dict[str, Tensor]:
         states = self.optimizer.state_dict()["state"].items()

@@ -1,5 +1,8 @@
 """The methods by name."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from cfgpu.assignment.baselines import chance
 from cfgpu.assignment.baselines.graph_coloring import graph_coloring
 from cfgpu.assignment.baselines.greedy import greedy
@@ -13,6 +16,7 @@ from cfgpu.assignment.baselines.user_group import user_group
 from cfgpu.assignment.baselines.weighted_graph import weighted_graph
 from cfgpu.assignment.exact import exhaustive, optimal
 from cfgpu.assignment.method import Method, Reads
+from cfgpu.assignment.problem import Problem
 from cfgpu.assignment.search import repulsions
 from cfgpu.assignment.search.rate_search import rate_search
 from cfgpu.assignment.search.repulsive import repulsive
@@ -22,6 +26,11 @@ from cfgpu.methods.own_method import as_method
 
 _GAINS, _POSITIONS, _BOTH = Reads("gains"), Reads("positions"), Reads("both")
 _RATES = Reads("gains", link="value")
+
+
+def _searched_rates(options: Mapping[str, Any], problem: Problem) -> Reads:
+    return Reads(repulsions.read_by_surrogate(problem), link="value")
+
 
 METHODS = Registry(
     "method",
@@ -37,8 +46,8 @@ METHODS = Registry(
             proves=True,
         ),
         "exhaustive": Method(exhaustive.exhaustive, _RATES, exhaustive.check, proves=True),
-        "learned": Method(learned.learned, learned.reads),
-        "rate_search": Method(rate_search, _RATES, revises=True),
+        "learned": Method(learned.learned, learned.reads, version=2),
+        "rate_search": Method(rate_search, _searched_rates, version=2, revises=True),
         "optimal_balanced": Method(
             optimal.optimal_balanced, _RATES, optimal.check_optimal_balanced, proves=True
         ),

@@ -14,9 +14,10 @@ from cfgpu.core import tensors
 @torch.no_grad()
 @full_precision()
 def value_of(problem: Problem, labels: Any) -> Tensor:
-    """The sum throughput in bit/s: (D,) for (D, K) labels, and (D, P) for a population (D, P, K).
+    """The objective, by default the sum throughput in bit/s.
 
-    Where there is one drop, the labels may leave D out, and then so does the result.
+    It is (D,) for (D, K) labels, and (D, P) for a population (D, P, K). Where there is one drop,
+    the labels may leave D out, and then so does the result.
     """
     gain, given = problem.drops.gain, tensors.as_tensor("labels", labels)
     count, _, users = gain.shape

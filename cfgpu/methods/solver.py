@@ -1,6 +1,6 @@
 """A method together with its options, the link that it aims at, and what it may know."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,13 +9,16 @@ import torch
 from torch import Tensor
 
 from cfgpu.assignment.method import Method, Reads
+from cfgpu.assignment.objectives import OBJECTIVE_KEYS
 from cfgpu.assignment.problem import Problem
+from cfgpu.assignment.search.repulsions import read_by_surrogate
+from cfgpu.assignment.simpler import provable
 from cfgpu.assignment.solution import Solution
 from cfgpu.assignment.starts import valid_start
 from cfgpu.backends.dispatch import NUMBA, can_run
 from cfgpu.backends.memory import in_chunks, of_drops
 from cfgpu.core import tensors
-from cfgpu.core.checks import InputError, one_of, valid_seed
+from cfgpu.core.checks import InputError, number, one_of, valid_seed
 from cfgpu.core.own_code import name_of
 from cfgpu.link.keys import LinkKeys
 from cfgpu.link.link import Link, is_offered
@@ -26,6 +29,7 @@ from cfgpu.network.keys import Knowledge
 from cfgpu.network.knowledge import as_known
 
 _LINK_KEYS, _KNOWLEDGE_KEYS = LinkKeys.__dataclass_fields__, Knowledge.__dataclass_fields__
+_ASSUMED = "assumed_error_db"
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +39,8 @@ class Solver:
     Attributes:
         options: the method's own.
         link: the keys in which the link that it aims at departs from the problem's.
+        objective: the same, for the objective.
+        assumed_error_db: the error that it allows for, if that is not the error that it is given.
         seed: where it departs from the problem's.
     """
 
@@ -42,7 +48,9 @@ class Solver:
     method: Method
     options: dict[str, Any]
     link: dict[str, Any]
+    objective: dict[str, Any]
     knowledge: Knowledge
+    assumed_error_db: float | None
     seed: int | None
 
     @classmethod
@@ -55,16 +63,27 @@ class Solver:
         options = {key: value for key, value in keywords.items() if value is not None}
         seed = valid_seed(options.pop("seed")) if "seed" in options else None
         errors = {key: options.pop(key) for key in _KNOWLEDGE_KEYS if key in options}
-        link = _take_link_keys(found, options)
+        link = _take_keys(_LINK_KEYS, found, options)
+        objective = _take_keys(OBJECTIVE_KEYS, found, options)
+        assumed = _take_keys([_ASSUMED], found, options).get(_ASSUMED)
+        assumed = None if assumed is None else number(_ASSUMED, assumed, least=0, most=100)
         _check_options(name, found, options)
-        return cls(name, found, options, link, replace(knowledge or Knowledge(), **errors), seed)
+        knowledge = replace(knowledge or Knowledge(), **errors)
+        return cls(name, found, options, link, objective, knowledge, assumed, seed)
 
     @property
     def is_built_in(self) -> bool:
         return not isinstance(self.method.function, OwnMethod)
 
+    @property
+    def allowed_error_db(self) -> float:
+        told = self.assumed_error_db
+        return self.knowledge.gain_error_db if told is None else told
+
     def aim(self, evaluated: Problem) -> Problem:
         """The problem that the method is given."""
+        if self.objective:
+            evaluated = evaluated.with_objective(**self.objective)
         if not self.link and self.seed is None:
             return evaluated
         keys = with_keys(evaluated.link.keys, self.link)
@@ -72,12 +91,13 @@ class Solver:
         return replace(evaluated, link=Link.build(keys, evaluated.drops, evaluated.system, seed))
 
     def reads(self, evaluated: Problem) -> Reads:
-        return self.method.reads_with(self.options, self.aim(evaluated))
+        aim = replace(self.aim(evaluated), gain_error_db=self.allowed_error_db)
+        return self.method.reads_with(self.options, aim)
 
     def check_size(self, users: int, evaluated: Problem) -> None:
         """Refuse what the method cannot finish, or a link that it cannot serve."""
         if self.method.check is not None:
-            self.method.check(users, evaluated.system.pilots, self.aim(evaluated).link)
+            self.method.check(users, self.aim(evaluated))
 
     def __call__(self, evaluated: Problem) -> Solution:
         self.check_size(evaluated.drops.users, evaluated)
@@ -87,7 +107,8 @@ class Solver:
         # Still the optimum of something, but nothing is known of how far it is from this one's.
         is_of_rates = self.reads(evaluated).link == "value"
         with torch.no_grad():
-            objective = evaluated.value(solution.labels) if is_of_rates else solution.objective
+            aimed = evaluated.with_objective(**self.objective)
+            objective = aimed.value(solution.labels) if is_of_rates else solution.objective
         unproved = torch.zeros_like(solution.proved)
         return replace(solution, objective=objective, bound=None, proved=unproved)
 
@@ -95,14 +116,17 @@ class Solver:
         """Whether what the method is given is what is evaluated, as far as it reads that."""
         needs, uses, _ = self.reads(evaluated)
         misled_on_gains = self.knowledge.gain_error_db and needs not in ("positions", "nothing")
-        misled_on_places = self.knowledge.position_error_m and needs not in ("gains", "nothing")
+        reads_places = needs not in ("gains", "nothing") or (
+            uses != "nothing" and read_by_surrogate(self.aim(evaluated)) == "both"
+        )
+        misled_on_places = self.knowledge.position_error_m and reads_places
         if misled_on_gains or misled_on_places:
             return False
         if self.is_built_in and uses != "value":  # its objective is a repulsion, not a rate
             return True
         keys = evaluated.link.keys
         aims_elsewhere = any(not _is_same(getattr(keys, k), v) for k, v in self.link.items())
-        return not aims_elsewhere and (evaluated.is_exact or not self.is_built_in)
+        return not aims_elsewhere and (not self.is_built_in or provable(evaluated) is evaluated)
 
     def _run(self, problem: Problem) -> Solution:
         if not self.is_built_in:
@@ -123,7 +147,8 @@ class Solver:
 
     def _as_known(self, problem: Problem) -> Problem:
         seen = as_known(problem.drops, self.knowledge, problem.seed)
-        return problem if seen is problem.drops else replace(problem, drops=seen)
+        allowed_for = self.allowed_error_db if self.is_built_in else 0.0
+        return replace(problem, drops=seen, gain_error_db=allowed_for)
 
 
 def with_keys(keys: LinkKeys, changes: Mapping[str, Any]) -> LinkKeys:
@@ -146,19 +171,19 @@ def _is_same(one: Any, other: Any) -> bool:
     )
 
 
-def _take_link_keys(method: Method, options: dict[str, Any]) -> dict[str, Any]:
+def _take_keys(keys: Iterable[str], method: Method, options: dict[str, Any]) -> dict[str, Any]:
     """Move them out of the options.
 
     A user's method may have an option of the same name, perhaps with another meaning. That stays
-    its option, and sets the link too only if the method asks for the link's `value`.
+    its option, and sets the problem too only if the method asks for its `value`.
     """
-    own, link = method.function, {}
-    for key in _LINK_KEYS.keys() & options.keys():
+    own, taken = method.function, {}
+    for key in options.keys() & keys:
         if key == "power" or not (isinstance(own, OwnMethod) and own.takes(key)):
-            link[key] = options.pop(key)
+            taken[key] = options.pop(key)
         elif own.wants_value:
-            link[key] = options[key]
-    return link
+            taken[key] = options[key]
+    return taken
 
 
 def _check_options(name: str, method: Method, options: dict[str, Any]) -> None:
@@ -167,10 +192,14 @@ def _check_options(name: str, method: Method, options: dict[str, Any]) -> None:
     for option in options:
         if option in named or (own is not None and own.takes(option)):
             continue
-        if option in ("start", "pinned"):
+        if option in ("start", "pinned", "max_changes", "move_cost"):
             able = [other for other, known in METHODS.items() if option in known.options]
             raise InputError(f"{name} takes no {option}; these do: {', '.join(able)}")
-        one_of(f"{name} option", option, [*named, *_LINK_KEYS, *_KNOWLEDGE_KEYS])
+        one_of(
+            f"{name} option",
+            option,
+            [*named, *_LINK_KEYS, *OBJECTIVE_KEYS, *_KNOWLEDGE_KEYS, _ASSUMED],
+        )
     if own is not None:
         own.check(options)
 

@@ -36,9 +36,17 @@ def solve(method: Any, drops: Drops, system: System, *, seed: int = 0, **options
         method: a name, or your own callable `(drops, system, *, seed)` or its import path. It
             also gets `power` and `value` if it names them. One that returns (K,) labels is written
             for one drop, and is called for each.
+        objective: what methods that look at rates maximise: "sum_rate", "log_rate", "tail" (the
+            weakest tenth), "min_rate", or a callable that gives a number for each row of (rows, K)
+            throughputs in bit/s.
+        weights, targets_bps: (K,) or (D, K). With targets, the objective is of the share of its
+            target that each user gets, up to 1.
         position_error_m, gain_error_db: standard deviations of errors in what the method sees.
+            `rate_search` and the pair loss allow for those in the gains.
+        assumed_error_db: the error to allow for, in gains that have their errors already.
         options: the method's own. Most take `start`, a current assignment in which −1 marks a
-            newcomer, and `pinned`, a (D, K) mask of users who keep their pilots.
+            newcomer, and `pinned`, a (D, K) mask of users who keep their pilots. Ours also
+            take `max_changes`, a cap on how many users move, and `move_cost`.
     """
     if is_oracle(method):
         raise InputError('the oracle is not an assignment; use evaluate(drops, "oracle", system)')
@@ -60,7 +68,7 @@ def optimize_pilot_power(
     alternations: int = ALTERNATIONS,
     **options: Any,
 ) -> Solution:
-    """Choose pilot powers for the maximum-ratio uplink by gradient ascent on the sum rate.
+    """Choose pilot powers for any link, by gradient ascent on the objective.
 
     No drop ends below the method's result at full pilot power. Pass the solution's `labels`,
     `pilot_power` and `power` to `evaluate`. Under max-min power the gradient passes through the

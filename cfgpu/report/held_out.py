@@ -7,7 +7,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from cfgpu.assignment.objectives import OBJECTIVES
+from cfgpu.assignment.objectives import OBJECTIVES, Objective
 from cfgpu.assignment.search.repulsive import repulsive
 from cfgpu.backends.precision import full_precision
 from cfgpu.core.checks import whole_number
@@ -45,7 +45,8 @@ class HeldOut:
     def __init__(
         self, scenarios: list[Scenario], trainer: Trainer, drops: int, device: torch.device
     ) -> None:
-        self.trainer, self.objective = trainer, OBJECTIVES[trainer.recipe.objective]
+        self.trainer = trainer
+        self.objective = Objective(OBJECTIVES.resolve(trainer.recipe.objective)).per_user
         count = -(-whole_number("validation_drops", drops) // len(scenarios))
         settings = [scenario.record for scenario in scenarios]
         varied = [key for key in settings[0] if any(s[key] != settings[0][key] for s in settings)]

@@ -9,10 +9,16 @@ import torch
 
 import cfgpu
 from cfgpu.assignment.problem import Problem
+from cfgpu.assignment.surrogate import group_model
 from cfgpu.backends.dispatch import NUMBA, OPERATIONS, Operation, use_backend
 from cfgpu.link.fading.rayleigh import Rayleigh
+from cfgpu.link.groups.estimates_kernel import Form
+from cfgpu.link.groups.utility import CommonSinr
+from cfgpu.link.power.explicit import proportional_shares
+from cfgpu.link.schemes.maximum_ratio import group_models as mr_models
 from cfgpu.link.schemes.maximum_ratio import mr
 from cfgpu.link.schemes.mmse import combining, equivalent
+from cfgpu.link.schemes.mmse import group_models as mmse_models
 from cfgpu.network import scattering
 from cfgpu.network.propagation import PROPAGATIONS
 from cfgpu.numerics.groups import group_members
@@ -40,7 +46,7 @@ class Inputs:
         scores[::2] = scores[::2].round()
         self.scores = (scores + scores.mT) * (1 - torch.eye(users, dtype=dtype))
         link = {"power": self.power, "pilot_power": self.power.flip(1)}
-        self.model = Problem.of(self.drops, self.system, **link).group_model()
+        self.model = group_model(Problem.of(self.drops, self.system, **link))[0]
 
     def philox_words(self):
         yield self.stream.seed, self.stream.number, self.drops.index, self.drops.users
@@ -69,6 +75,7 @@ class Inputs:
         members = group_members(self.labels, self.system.pilots)
         yield self.model, members
         yield self.model, members[:1].flip(2)
+        yield replace(self.model, load=1 + self.drops.gain[..., :1] * 1e12), members
 
     def pair_sinr(self):
         yield (self.model,)
@@ -81,7 +88,23 @@ class Inputs:
 
     def exchange_cycles(self):
         yield self.model, self.labels, self.pinned, True, 50
-        yield replace(self.model, weights=self.power), self.labels, self.pinned, False, 1
+        weighted = replace(self.model, utility=CommonSinr(self.power))
+        yield weighted, self.labels, self.pinned, False, 1
+
+    def kick_and_descend(self):
+        kicks = self.stream.integers(24, self.drops.users).view(5, 4, 3, 2)
+        yield self.scores, self.labels, self.system.pilots, self.pinned & False, kicks
+
+    def group_outcome(self):
+        members = group_members(self.labels[:2], self.system.pilots)
+        for channel in self.faded():
+            power = self.sent(channel)
+            models = [mmse_models.near(form, channel, power, 1 + power) for form in list(Form)[3:]]
+            models.append(mr_models.precoded(channel, proportional_shares(channel), power))
+            for build in (mr_models.equally_weighted, mr_models.with_lsfd):
+                models.append(build(channel, power, power))
+            yield from ((model, members) for model in models)
+            yield models[0], members[:1].flip(2)
 
     def inverse_root(self):
         size = self.system.pilots

@@ -40,12 +40,6 @@ def test_training_beats_the_pair_loss_that_it_starts_from(estimator):
     assert gain.mean() > 3 * gain.std() / len(gain) ** 0.5
 
 
-def test_the_objectives_are_the_mean_the_geometric_mean_and_the_weakest_tenth():
-    rates = 1e6 * torch.tensor([[1.0, 4.0] * 10])
-    values = [float(objective(rates)) for objective in objectives.OBJECTIVES.values()]
-    assert values == pytest.approx([2.5e6, 2e6, 1e6], rel=1e-5)
-
-
 def test_an_interrupted_run_resumes_to_the_same_weights(cfgpu_command, monkeypatch):
     assert "common rate" in cfgpu_command(f"{SMALL} out=whole")
     step = Trainer.step
@@ -84,7 +78,9 @@ def test_an_interrupted_run_resumes_to_the_same_weights(cfgpu_command, monkeypat
 def test_a_nan_loss_stops_training_and_leaves_the_best_checkpoint(cfgpu_command, monkeypatch):
     cfgpu_command(f"{SMALL} out=run")
     best = Path("run/best.safetensors").read_bytes()
-    monkeypatch.setitem(objectives.OBJECTIVES, "sum_rate", lambda rates: rates.mean(1) * torch.nan)
+    monkeypatch.setattr(
+        objectives.Objective, "per_user", lambda _, rates: rates.mean(1) * torch.nan
+    )
     assert "NaN" in cfgpu_command(f"{SMALL} out=run steps=12", fails=True)
     assert Path("run/best.safetensors").read_bytes() == best
 

@@ -65,3 +65,47 @@ def test_the_oracles_solution_can_be_evaluated():
     powers = {"power": found.power, "pilot_power": found.pilot_power}
     plain = cfgpu.evaluate(drops, "oracle", SYSTEM).sinr
     assert (cfgpu.evaluate(drops, found.labels, SYSTEM, **powers).sinr > 0.9999 * plain).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "link",
+    [
+        {"receiver": "mr_lsfd"},
+        {"receiver": "mr_lsfd_partial", "power": "full", "serving": "book"},
+        {"receiver": "local_mmse", "fading": "rician"},
+        {"receiver": "mmse_partial", "fading": "local_scattering", "serving": "book"},
+        {"receiver": "rzf_partial", "power": "sum_rate"},
+        {"link": "downlink"},
+        {"link": "downlink", "power": "proportional", "fading": "local_scattering"},
+        {"link": "downlink", "receiver": "local_mmse_partial", "serving": 5},
+        {"link": "downlink", "receiver": "mmse", "power": "proportional"},
+    ],
+    ids=str,
+)
+def test_every_link_gains_by_the_powers_that_are_returned(link):
+    drops, system = small_drops(5, dtype=torch.float32), cfgpu.System(pilots=3, antennas=2)
+    drops.gain[0, :, 0] = 0
+    link = link | {"realisations": 16}
+    found = cfgpu.optimize_pilot_power("random", drops, system, steps=20, **link)
+    chosen = {"pilot_power": found.pilot_power, "power": found.power}
+    tuned, plain = (
+        cfgpu.evaluate(drops, found.labels, system, **keys).throughput.sum(1)
+        for keys in (
+            link | {key: value for key, value in chosen.items() if value is not None},
+            link,
+        )
+    )
+    assert (tuned / plain).min() >= 1 - 1e-4
+    assert (tuned / plain).mean() > 1.002
+
+
+def test_the_climb_follows_the_objective():
+    drops, labels = small_drops(12), [0, 1, 2, 0, 1, 2, 0]
+
+    def least(objective):
+        found = cfgpu.optimize_pilot_power(labels, drops, SYSTEM, power="full", objective=objective)
+        link = {"power": "full", "pilot_power": found.pilot_power}
+        return cfgpu.evaluate(drops, labels, SYSTEM, **link).throughput.amin(1).mean()
+
+    assert least("min_rate") > 1.05 * least("sum_rate")

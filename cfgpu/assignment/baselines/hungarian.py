@@ -40,6 +40,6 @@ def hungarian(
             frozen = group_members(labels[:, :users], pilots + 1)[:, None, :pilots]
             frozen = frozen.expand(-1, chosen.shape[1], -1, -1)
             joined = torch.cat([chosen[..., None, None].expand(-1, -1, pilots, 1), frozen], 3)
-            rate = model.sinr(joined.flatten(1, 2))[..., 0].log1p().view(joined.shape[:3])
+            rate = model.outcome(joined.flatten(1, 2)).sinr[..., 0].log1p().view(joined.shape[:3])
             labels = labels.scatter_(1, chosen, cheapest_matching(-rate))[:, :users]
     return labels.contiguous()

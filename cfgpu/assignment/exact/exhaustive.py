@@ -1,53 +1,56 @@
-"""The assignment with the highest sum rate among all of them, balanced or not.
+"""The assignment with the highest objective among all of them, balanced or not.
 
-Partitions are enumerated, not labellings, and a user's row of F depends on its own group alone, so
-each subset of users is worked out once. Under max-min power each subset also bounds every partition
-that holds it; partitions are solved from the most promising down, until no other can win.
+Partitions are enumerated, not labellings, and at fixed powers a user's SINR depends on its own
+group alone, so each subset of users is worked out once.
 """
 
 import itertools
+from dataclasses import replace
 from functools import cache, lru_cache
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Int
 from torch import Tensor
 
+from cfgpu.assignment.exact.common_rate import best_common_rate
+from cfgpu.assignment.objectives import Objective
 from cfgpu.assignment.problem import Problem
+from cfgpu.assignment.simpler import provable
 from cfgpu.assignment.solution import Solution
+from cfgpu.assignment.surrogate import group_model
 from cfgpu.backends.memory import in_chunks
 from cfgpu.core.checks import NotApplicableError
-from cfgpu.link.coupling import Coupling
-from cfgpu.link.link import Link
-from cfgpu.link.power.max_min import max_min
 from cfgpu.link.power.rules import SUM_RATE
 
 MOST_USERS = 16
 MOST_PARTITIONS = 5_000_000
-_FIRST_BATCH, _LARGEST_BATCH = 128, 4096
 
 
 def exhaustive(problem: Problem) -> Solution:
-    """The surrogate's optimum, worked out in float64."""
+    """The nearest provable problem's optimum, worked out in float64."""
     device, users, pilots = problem.drops.gain.device, problem.drops.users, problem.system.pilots
-    problem = problem.surrogate.to(device, torch.float64)
+    problem = provable(problem).to(device, torch.float64)
     labels = torch.zeros_like(problem.drops.gain[:, 0], dtype=torch.int64)
     if pilots > 1:
         partitions, subsets = (table.to(device) for table in _partitions(users, pilots))
-        search = _best_max_min if problem.is_max_min else _best_sum_rate
+        search = best_common_rate if problem.is_max_min else _best_at_fixed_power
         best = in_chunks(
-            lambda part: search(problem[part], partitions, subsets),
+            lambda part: search(problem[part], partitions, subsets, _in_subset(users, device)),
             len(labels),
             32 * len(partitions) + 32 * 2**users * users**2,
             device,
         )
         labels = partitions[best].long()
     value = problem.value(labels)
+    if problem.is_max_min and not problem.objective.is_built_in:  # it may prefer a lower rate
+        return Solution(labels, objective=value, proved=torch.zeros_like(value).bool())
     return Solution(labels, objective=value, bound=value, proved=torch.ones_like(value).bool())
 
 
-def check(users: int, pilots: int, link: Link) -> None:
+def check(users: int, problem: Problem) -> None:
     """Refuse a size that cannot be finished, and name the largest that can."""
-    if link.power is SUM_RATE:
+    pilots = problem.system.pilots
+    if problem.link.power is SUM_RATE:
         raise NotApplicableError(
             "exhaustive does not apply under power=sum_rate, whose powers are only a local "
             "optimum; use max_min, full or fractional"
@@ -97,60 +100,22 @@ def _in_subset(users: int, device: torch.device) -> Tensor:
     return (masks[:, None] >> user) & 1 == 1
 
 
-def _best_sum_rate(problem: Problem, partitions: Tensor, subsets: Tensor) -> Int[Tensor, "drops"]:
-    drops = problem.drops
-    user = torch.arange(drops.users, device=subsets.device)
-    members = torch.where(_in_subset(drops.users, subsets.device), user, drops.users)
-    score = problem.group_model().score(members[None])
-    return torch.stack([score.index_select(1, group) for group in subsets]).sum(0).argmax(1)
+def _best_at_fixed_power(
+    problem: Problem, partitions: Tensor, subsets: Tensor, inside: Tensor
+) -> Int[Tensor, "drops"]:
+    count, users = len(problem.drops), problem.drops.users
+    user = torch.arange(users, device=subsets.device)
+    model, _ = group_model(replace(problem, objective=Objective()))
+    members = torch.where(inside, user, users)[None]
+    if problem.objective.is_sum_rate:
+        score = model.score(members)
+        return torch.stack([score.index_select(1, group) for group in subsets]).sum(0).argmax(1)
+    throughput = problem.link.throughput(model.outcome(members).sinr, problem.system)
+    drop = torch.arange(count, device=subsets.device)
 
+    def partitions_first(part: slice) -> Tensor:
+        own_subset = subsets.T[part].gather(1, partitions[part].long())
+        objective = problem.objective[drop.repeat_interleave(len(own_subset))]
+        return objective(throughput[:, own_subset, user].flatten(0, 1)).view(count, -1).T
 
-def _best_max_min(problem: Problem, partitions: Tensor, subsets: Tensor) -> Int[Tensor, "drops"]:
-    drops = problem.drops
-    inside = _in_subset(drops.users, subsets.device)
-    rows = _subset_rows(problem, inside)
-    # The common SINR only rises when entries of F and u fall. So each user's lowest entries, in
-    # place of the rows outside a subset, bound every partition that holds the subset.
-    lowest = rows.where(inside[..., None], torch.inf).amin(1, keepdim=True)
-    ceiling = _common_sinr(rows.where(inside[..., None], lowest))
-    bound = torch.stack([ceiling.index_select(1, group) for group in subsets]).amin(0)
-    bound, order = bound.sort(dim=1, descending=True, stable=True)
-
-    best, value = order[:, 0].clone(), torch.full_like(bound[:, 0], -1)
-    active = torch.arange(len(drops), device=subsets.device)
-    user, done, size = torch.arange(drops.users, device=subsets.device), 0, _FIRST_BATCH
-    while done < len(partitions):
-        active = active[bound[active, done] > value[active]]
-        if len(active) == 0:
-            break
-        batch = order[active, done : done + size]
-        own_subset = subsets[partitions[batch].long(), batch[..., None]]
-        top, place = _common_sinr(rows[active[:, None, None], own_subset, user]).max(1)
-        better = top > value[active]
-        best[active] = torch.where(better, batch.gather(1, place[:, None])[:, 0], best[active])
-        value[active] = torch.maximum(top, value[active])
-        done, size = done + size, min(2 * size, _LARGEST_BATCH)
-    return best
-
-
-def _subset_rows(problem: Problem, inside: Tensor) -> Float[Tensor, "drops subsets users users+1"]:
-    """[subset, k]: row k of F, then u[k], if k's group is that subset."""
-    count, link, gain = len(problem.drops), problem.link, problem.drops.gain
-    # A subset on one pilot and the rest on another give the rows of both, so half of them will do.
-    splits = inside[: len(inside) // 2].long()
-    drop = torch.arange(count, device=gain.device).repeat_interleave(len(splits))
-    labels = splits.repeat(count, 1)
-
-    def chunk(part: slice) -> Tensor:
-        assert link.scheme.coupling is not None
-        channel = link[drop[part]].channel(problem.drops[drop[part]], problem.system, labels[part])
-        coupling = link.scheme.coupling(channel)
-        return torch.cat([coupling.matrix, coupling.noise[..., None]], 2)
-
-    rows = in_chunks(chunk, len(drop), 8 * gain[0].nbytes, gain.device).unflatten(0, (count, -1))
-    return torch.cat([rows, rows.flip(1)], 1)  # the complements come in the opposite order
-
-
-def _common_sinr(rows: Tensor) -> Float[Tensor, "drops candidates"]:
-    flat = rows.flatten(0, 1)
-    return max_min(Coupling(flat[..., :-1], flat[..., -1]))[1].amax(1).view(rows.shape[:2])
+    return in_chunks(partitions_first, len(partitions), 64 * count * users, drop.device).argmax(0)

@@ -1,34 +1,50 @@
-"""Keep each drop's best assignment by the problem's value."""
+"""Keep each drop's best assignment."""
+
+from collections.abc import Callable, Iterable
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from cfgpu.assignment.problem import Problem
+from cfgpu.assignment.live import Live
 from cfgpu.assignment.starts import Labels
 from cfgpu.link.power.max_min import TOLERANCE
 
+Value = Float[Tensor, "drops"]
+
 
 class BestSoFar:
-    """Holds the labels that it is given until any are offered."""
+    """Holds the labels that it is given until any are offered.
 
-    def __init__(self, problem: Problem, labels: Labels) -> None:
-        self.problem, self.labels = problem, labels
-        self.value = torch.full_like(labels[:, 0], -1, dtype=torch.float64)
+    Args:
+        dtype: in which the values were worked out.
+        live: makes it count the cost of changes, and keep to their cap.
+    """
 
-    def offer(self, labels: Labels, value: Float[Tensor, "drops"] | None = None) -> None:
+    def __init__(
+        self,
+        value_of: Callable[[Labels], Value],
+        labels: Labels,
+        dtype: torch.dtype,
+        live: Live | None = None,
+    ) -> None:
+        self.value_of, self.labels, self.live = value_of, labels, live
+        self._value = self._net = torch.full_like(labels[:, 0], -torch.inf, dtype=torch.float64)
+        # Better means by more than rounding, so that the same groups under other labels never are.
+        self._rounding = 2 * TOLERANCE[dtype]
+
+    def offer(self, labels: Labels, value: Value | None = None) -> None:
         """Give their value too, if it is at hand."""
-        value = self.problem.value(labels) if value is None else value
-        # By more than rounding, so that the same groups under other labels never count as better.
-        rounding = 2 * TOLERANCE[self.problem.drops.gain.dtype]
-        better = value > self.value + rounding * self.value.abs()
+        labels = labels if self.live is None else self.live.aligned(labels)
+        value = self.value_of(labels) if value is None else value
+        net = value if self.live is None else self.live.net(value, labels)
+        better = net > self._net + self._rounding * self._net.abs().nan_to_num(posinf=0)
+        better &= value >= self._value  # so that a longer search never ends lower
         self.labels = torch.where(better[:, None], labels, self.labels)
-        self.value = torch.where(better, value, self.value)
+        self._value, self._net = value.where(better, self._value), net.where(better, self._net)
 
-
-def best_by_value(problem: Problem, candidates: list[Labels]) -> Labels:
-    """Each drop's best candidate under the link itself. Ties go to the first."""
-    best = BestSoFar(problem, candidates[0])
-    for labels in candidates:
-        best.offer(labels)
-    return best.labels
+    def among(self, candidates: Iterable[Labels]) -> Labels:
+        """The best after these have been offered. Ties go to the first."""
+        for labels in candidates:
+            self.offer(labels)
+        return self.labels

@@ -1,10 +1,12 @@
-"""Local search on a `GroupModel`, by swaps and by moves that unbalance the groups.
+"""Local search on the maximum-ratio rates, by swaps and by moves that unbalance the groups.
 
 A cycle visits pairs of groups in round-robin order, and each pair makes its best improving change.
 Candidates are ranked in a fixed order (moves one way, moves back, swaps) and near-ties go to the
 first, so that both twins take the same steps. In large groups, swaps are tried only among the
 users whom a move suits best. A group may grow to one more than the cycle's largest.
 """
+
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
@@ -16,7 +18,7 @@ from cfgpu.assignment.search.round_robin import round_robin
 from cfgpu.assignment.starts import Labels, Pinned
 from cfgpu.backends.dispatch import NUMBA, operation
 from cfgpu.backends.kernels import launch
-from cfgpu.link.group_model import GroupModel
+from cfgpu.link.groups.utility import CommonSinr, SumRate
 from cfgpu.link.schemes.maximum_ratio.mr_groups import MrGroups
 from cfgpu.numerics.groups import group_labels, group_members, group_sizes, one_hot
 
@@ -25,8 +27,13 @@ _LEAST_GAIN = {torch.float32: 2e-6, torch.float64: 1e-12}
 UNTIL_DONE = 1000
 
 
+def can_exchange(model: object) -> TypeGuard[MrGroups]:
+    """Whether groups are so cheap to score that every change can be tried."""
+    return isinstance(model, MrGroups) and isinstance(model.utility, SumRate | CommonSinr)
+
+
 def exchange(
-    model: GroupModel, labels: Labels, pinned: Pinned, *, moves: bool, cycles: int = UNTIL_DONE
+    model: MrGroups, labels: Labels, pinned: Pinned, *, moves: bool, cycles: int = UNTIL_DONE
 ) -> Labels:
     """Improve the model's objective until a cycle changes nothing, or for so many cycles."""
     if model.system.pilots == 1:
@@ -36,10 +43,10 @@ def exchange(
 
 @operation
 def exchange_cycles(
-    model: GroupModel, labels: Labels, pinned: Pinned, moves: bool, cycles: int
+    model: MrGroups, labels: Labels, pinned: Pinned, moves: bool, cycles: int
 ) -> Labels:
     rounds = round_robin(model.system.pilots, labels.device)
-    tolerance, labels = _LEAST_GAIN[model.drops.gain.dtype], labels.clone()
+    tolerance, labels = _LEAST_GAIN[model.gain.dtype], labels.clone()
     active = torch.arange(len(labels), device=labels.device)
     for _ in range(cycles):
         before = labels[active]
@@ -51,12 +58,11 @@ def exchange_cycles(
     return labels
 
 
-@exchange_cycles.twin(NUMBA, serves=lambda model, *_: isinstance(model, MrGroups))
-def _(model: GroupModel, labels: Labels, pinned: Pinned, moves: bool, cycles: int) -> Labels:
-    assert isinstance(model, MrGroups)
-    groups, gain = model.system.pilots, model.drops.gain
+@exchange_cycles.twin(NUMBA)
+def _(model: MrGroups, labels: Labels, pinned: Pinned, moves: bool, cycles: int) -> Labels:
+    groups, gain = model.system.pilots, model.gain
     pairs = round_robin(groups, labels.device).flatten(0, 1)
-    weights = gain.new_empty(len(gain), 0) if model.weights is None else model.weights
+    weights = getattr(model.utility, "weights", gain.new_empty(len(gain), 0))
     rule = exchange_kernel.Rule(groups, moves, cycles, _LEAST_GAIN[gain.dtype])
     labels = labels.clone(memory_format=torch.contiguous_format)
     arguments = (*model.kernel_arguments(), weights, rule, pairs, pinned, labels)
@@ -65,7 +71,7 @@ def _(model: GroupModel, labels: Labels, pinned: Pinned, moves: bool, cycles: in
 
 
 def _cycle(
-    model: GroupModel, labels: Labels, pinned: Pinned, rounds: Tensor, moves: bool, tolerance: float
+    model: MrGroups, labels: Labels, pinned: Pinned, rounds: Tensor, moves: bool, tolerance: float
 ) -> Labels:
     users, groups = labels.shape[1], model.system.pilots
     limit = group_sizes(labels, groups).amax(1) + 1
@@ -78,10 +84,10 @@ def _cycle(
 
 
 def _best_change(
-    model: GroupModel, sides: Tensor, movable: Tensor, limit: Tensor, moves: bool, tolerance: float
+    model: MrGroups, sides: Tensor, movable: Tensor, limit: Tensor, moves: bool, tolerance: float
 ) -> Tensor:
     """`sides` is (drops, pairs, 2, slots), each group sorted, so its empty slots come last."""
-    users, slots = model.drops.users, sides.shape[3]
+    users, slots = model.users, sides.shape[3]
 
     def score(groups: Tensor) -> Tensor:
         return model.score(groups.flatten(1, -2)).view(groups.shape[:-1])

@@ -124,6 +124,7 @@ def improve(
     gain: Array,
     power: Array,
     pilot_power: Array,
+    given_load: Array,
     constants: Any,
     weights: Array,
     rule: Rule,
@@ -144,7 +145,7 @@ def improve(
     )
     changed_at = np.empty(rule.groups, np.int64)
     for drop in range(first, stop):
-        prepare(work, gain, power, pilot_power, constants, drop)
+        prepare(work, gain, power, pilot_power, given_load, constants, drop)
         weight, label = weights[drop], labels[drop]
         collect_groups(label, search.members, search.sizes)
         for group in range(rule.groups):

@@ -9,13 +9,18 @@ from torch import Tensor
 
 from cfgpu.assignment.method import Reads
 from cfgpu.assignment.problem import Problem
+from cfgpu.assignment.search.anticluster import most_repulsive
+from cfgpu.assignment.search.scores import Model
 from cfgpu.assignment.search.swap_search import Repulsion, valid_repulsion
+from cfgpu.assignment.simpler import as_in_paper
+from cfgpu.assignment.surrogate import Surrogate, in_model_chunks
 from cfgpu.core import tensors
 from cfgpu.core.checks import InputError
 from cfgpu.core.own_code import check_signature, if_named
 from cfgpu.core.registry import Registry
 from cfgpu.core.system import System
-from cfgpu.link.group_model import GroupModel
+from cfgpu.link.fading.correlated import Correlated
+from cfgpu.link.fading.rayleigh import Rayleigh
 from cfgpu.network.drops import Drops, snr_of, user_positions
 from cfgpu.network.geometry import pairwise_distance
 from cfgpu.network.own_calls import matrices_from
@@ -70,19 +75,24 @@ def ap_overlap(drops: Drops) -> Repulsion:
 
 def pair_loss(problem: Problem) -> Repulsion:
     """Minus what two users lose if they alone share a pilot, against nobody sharing."""
-    return pair_loss_of(problem.group_model())
+
+    def chunk(part: slice) -> Repulsion:
+        scores = first_model(problem[part], Surrogate(problem[part])).pair_scores()
+        return scores.to(problem.drops.gain.dtype)
+
+    return in_model_chunks(chunk, problem)
 
 
-def pair_loss_of(model: GroupModel) -> Repulsion:
-    change = own_change(model, model.pair_sinr())
-    return change + change.mT
+def first_model(problem: Problem, surrogate: Surrogate) -> Model:
+    """The model to begin with: near no contamination, or else near a fair assignment.
 
-
-def own_change(model: GroupModel, pair_sinr: Tensor) -> Tensor:
-    """[k, j]: the change in k's part of the objective when j joins it."""
-    user = torch.arange(model.drops.users, device=pair_sinr.device)[None, :, None]
-    utility = model.utility(pair_sinr, user)
-    return utility - utility.diagonal(dim1=1, dim2=2)[..., None]
+    Without contamination an MMSE receiver is left with so little that any error would seem ruinous.
+    """
+    if surrogate.is_exact_for_any_assignment:
+        return surrogate.near(None).model
+    drops = problem.drops
+    fair = most_repulsive(ap_overlap(drops), problem.system.pilots, problem.seed, drops.index)
+    return surrogate.near(fair).model
 
 
 class _Kind(NamedTuple):
@@ -95,7 +105,7 @@ class _Kind(NamedTuple):
 
 def _own_repulsion(function: Callable[..., Any]) -> _Kind:
     def scores(problem: Problem, **features: Any) -> Repulsion:
-        options = if_named(function, power=problem.surrogate.link.keys.power) | features
+        options = if_named(function, power=as_in_paper(problem).link.keys.power) | features
         check_signature(function, 2, "(drops, system)", **options)
         given = matrices_from(function, problem.drops, problem.system, **options)
         return _checked(given, problem.drops)
@@ -134,7 +144,16 @@ def reads(options: Mapping[str, Any], problem: Problem) -> Reads:
     repulsion, features = options.get("repulsion", "euclidean"), options.get("features")
     if features is not None:  # the built-in features are named after what they read
         return Reads(features if isinstance(features, str) and features in FEATURES else "")
-    return REPULSIONS.resolve(repulsion).reads if _is_part(repulsion) else Reads("")
+    found = REPULSIONS.resolve(repulsion).reads if _is_part(repulsion) else Reads("")
+    return found._replace(needs=read_by_surrogate(problem)) if found.link == "surrogate" else found
+
+
+def read_by_surrogate(problem: Problem) -> str:
+    """Positions give the angles, and tell uncertain gains from their errors."""
+    drops, fading = problem.drops, problem.link.fading
+    are_placed = drops.ap_positions is not None and drops.user_positions is not None
+    has_angles = fading not in (Rayleigh, Correlated)
+    return "both" if are_placed and (has_angles or problem.gain_error_db) else "gains"
 
 
 def _is_part(value: Any) -> bool:

@@ -23,45 +23,17 @@ from cfgpu.assignment.starts import (
     balanced_labels,
     pinned_mask,
     shuffled,
-    valid_start,
 )
 from cfgpu.backends.dispatch import NUMBA, operation
 from cfgpu.backends.kernels import launch
 from cfgpu.backends.memory import in_chunks
 from cfgpu.core import tensors
-from cfgpu.core.checks import InputError, valid_seed, whole_number
+from cfgpu.core.checks import InputError, whole_number
 from cfgpu.numerics.groups import group_labels, group_members, one_hot
 from cfgpu.numerics.rng import Stream
 
 Repulsion = Float[Tensor, "drops users users"]
 _SYMMETRY_TOLERANCE = 1e-4
-
-
-@torch.no_grad()
-def anticluster(
-    repulsion: Any,
-    groups: int,
-    *,
-    seed: int = 0,
-    restarts: int = 1,
-    start: Any = None,
-    pinned: Any = None,
-    index: Any = None,
-) -> Labels:
-    """Split each drop's users into balanced groups with a high repulsion within them.
-
-    Args:
-        repulsion: (D, K, K) symmetric scores. The diagonal is ignored.
-        restarts: how many starts to search from; the best result is kept.
-        start, pinned: as in `assign`.
-        index: (D,) drop numbers, on which the random starts depend. By default 0, 1, ...
-    """
-    scores = valid_repulsion(repulsion)
-    groups, shape = whole_number("groups", groups), (len(scores), scores.shape[1])
-    start, pinned = valid_start(start, pinned, shape, groups, scores)
-    index = torch.arange(len(scores), device=scores.device) if index is None else index
-    index = tensors.batched("index", index, shape[:1], "drops", scores).long()
-    return best_of_starts(scores, groups, valid_seed(seed), index, restarts, start, pinned)
 
 
 def valid_repulsion(value: Any) -> Repulsion:
@@ -78,24 +50,6 @@ def valid_repulsion(value: Any) -> Repulsion:
     fix = "it differs from its mirror entry, so use (R + R.mT) / 2"
     tensors.refuse_unless((scores - scores.mT).abs() <= slack, "repulsion", scores, fix)
     return (scores + scores.mT) / 2
-
-
-def best_of_starts(
-    repulsion: Repulsion,
-    groups: int,
-    seed: int,
-    index: Int[Tensor, "drops"],
-    restarts: int = 1,
-    start: Labels | None = None,
-    pinned: Pinned | None = None,
-) -> Labels:
-    """The most repulsive of the `local_optima`."""
-    found = local_optima(repulsion, groups, seed, index, restarts, start, pinned)
-    best = next(found)
-    for labels in found:
-        better = within_groups(repulsion, labels) > within_groups(repulsion, best)
-        best = torch.where(better[:, None], labels, best)
-    return best
 
 
 def local_optima(
@@ -128,6 +82,13 @@ def within_groups(repulsion: Repulsion, labels: Labels) -> Float[Tensor, "drops"
 def swap_search(repulsion: Repulsion, labels: Labels, groups: int, pinned: Pinned) -> Labels:
     """Swap unpinned users until no swap improves the objective."""
     return labels if groups == 1 else swap_until_done(repulsion, labels, groups, pinned)
+
+
+def swaps_and_moves(repulsion: Repulsion, labels: Labels, groups: int, pinned: Pinned) -> Labels:
+    """With one more user in each group, who repels nobody. Swapping with one of them is a move."""
+    seats = torch.arange(groups, device=labels.device).expand(len(labels), -1)
+    seated = pad(repulsion, (0, groups, 0, groups)), torch.cat([labels, seats], 1)
+    return swap_search(*seated, groups, pad(pinned, (0, groups)))[:, :-groups]
 
 
 @operation

@@ -30,6 +30,9 @@ class Decoder(NamedTuple):
     weights_at: Callable[[Tensor], Tensor]
     coupling_of: Callable[[Tensor], Coupling]
 
+    def coupling_at(self, power: Tensor) -> Coupling:
+        return self.coupling_of(self.weights_at(power))
+
 
 def joint_max_min(channel: Channel, decoder_of: Callable[[Any], Decoder]) -> Served:
     """Alternate the best weights and the max-min powers, which reaches their joint optimum.

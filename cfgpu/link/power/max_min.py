@@ -20,6 +20,7 @@ from cfgpu.numerics import linear
 from cfgpu.numerics.groups import one_hot
 
 TOLERANCE = {torch.float32: 1e-5, torch.float64: 1e-12}
+_SLACK = 0.03
 
 
 def max_min(
@@ -58,6 +59,22 @@ def perron_weights(
     jacobian, loudest = _linearised(coupling, power)
     weights = linear.solve(jacobian.mT, loudest.double()[..., None])[..., 0]
     return (weights.clamp_min(0) * coupling.heard).to(power.dtype)
+
+
+def spread_weights(
+    coupling: Coupling, power: Float[Tensor, "drops users"]
+) -> Float[Tensor, "drops users"]:
+    """As `perron_weights`, for the sum of the powers that a slightly lower common SINR takes.
+
+    In a large network the Perron weights all lie in its worst spot. These also count the spots that
+    would be the worst next.
+    """
+    scale = torch.where(power > 0, power, 1)
+    shift = (1 + _SLACK) * (coupling.interference(power) / scale).amax(1, keepdim=True)
+    shifted = _scaled(coupling.matrix, scale).neg_()
+    shifted.diagonal(dim1=1, dim2=2).add_(torch.where(shift > 0, shift, 1))
+    weights = linear.solve(shifted.mT, power[..., None])[..., 0].clamp_min(0)
+    return weights / weights.sum(1, keepdim=True).clamp_min(torch.finfo(weights.dtype).tiny)
 
 
 def _solve(matrix: Tensor, noise: Tensor) -> Tensor:

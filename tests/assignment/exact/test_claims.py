@@ -10,7 +10,7 @@ import torch
 import cfgpu
 from tests.by_hand import is_balanced, partitions, small_drops
 
-SYSTEM = cfgpu.System(pilots=3)
+SYSTEM = cfgpu.System(pilots=3, antennas=2)
 EVERY = torch.tensor(np.array(list(partitions(7, 3))))
 SMALL = "sweep aps=12 users=7 pilots=3 drops=4 figures=false out=run"
 
@@ -26,10 +26,24 @@ def every_value(drop, link):
         ({"power": [1, 0.2, 0.5, 1, 0.1, 0.7, 0.4]}, True),
         ({"power": "full", "pilot_power": [0.3, 1, 1, 0.5, 0.2, 1, 0.6]}, True),
         ({"pilot_power": [0.3, 1, 1, 0.5, 0.2, 1, 0.6]}, True),
-        ({"power": "full", "receiver": "mr_lsfd"}, False),
+        ({"power": "full", "receiver": "mr_lsfd"}, True),
+        ({"power": "fractional", "receiver": "mr_lsfd", "serving": 3}, True),
+        ({"power": "full", "receiver": "mr_lsfd", "serving": "book", "fading": "rician"}, True),
+        ({"power": "full", "receiver": "mr_lsfd", "fading": "local_scattering"}, True),
+        ({"receiver": "mr_lsfd"}, True),
+        (
+            {"receiver": "mr_lsfd", "serving": "book", "pilot_power": [0.3, 1, 1, 0.5, 0.2, 1, 1]},
+            True,
+        ),
+        ({"receiver": "mr_lsfd", "fading": "local_scattering"}, True),
+        ({"power": "fractional", "serving": "book"}, False),
+        ({"power": "full", "fading": "rician", "known_phase": False}, False),
+        ({"power": "full", "receiver": "mr_lsfd_partial", "serving": 2}, False),
+        ({"power": "full", "receiver": "mmse", "realisations": 2}, False),
         ({"power": "full", "link": "downlink"}, False),
-        ({"power": "full", "serving": 2}, False),
-        ({"serving": "book"}, False),
+        ({"power": "full", "serving": 2}, True),
+        ({"serving": "book"}, True),
+        ({"fading": "local_scattering"}, True),
     ],
     ids=str,
 )
@@ -67,7 +81,7 @@ def test_errors_in_what_a_method_reads_void_its_proof(method, error, proved):
 @pytest.mark.parametrize(
     "settings",
     [
-        "power=full receiver=mr_lsfd methods=[exhaustive]",
+        "power=full link=downlink methods=[exhaustive]",
         "methods=[{name:exhaustive,options:{power:full}}]",
         "power=full receiver=mr_lsfd methods=[{name:exhaustive,options:{receiver:mr}}]",
     ],

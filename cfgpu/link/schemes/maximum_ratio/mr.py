@@ -22,7 +22,7 @@ from cfgpu.core.system import System, data_snr, pilot_boost
 from cfgpu.link.channel import DENSE_USERS, audible_floor, is_audible
 from cfgpu.link.coupling import Coupling
 from cfgpu.link.fading.rayleigh import Rayleigh
-from cfgpu.link.group_model import LEAST_SINR
+from cfgpu.link.groups.utility import LEAST_SINR
 from cfgpu.link.power.max_min import max_min
 from cfgpu.link.scheme import Served
 from cfgpu.link.schemes.maximum_ratio import mr_kernel

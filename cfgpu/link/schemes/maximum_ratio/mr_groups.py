@@ -4,7 +4,9 @@ The non-coherent interference comes from all users whatever their pilots. So a g
 network of its own on one pilot, whose APs bear the load of the whole network.
 """
 
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import torch
 from jaxtyping import Float
@@ -14,33 +16,53 @@ from torch.nn.functional import pad
 from cfgpu.backends.dispatch import NUMBA, operation
 from cfgpu.backends.kernels import launch
 from cfgpu.backends.memory import in_chunks
+from cfgpu.core.system import System
 from cfgpu.link.fading.rayleigh import Rayleigh
-from cfgpu.link.group_model import GroupModel, Members, of_users
+from cfgpu.link.groups.model import GroupModel, Members, Outcome
+from cfgpu.link.groups.utility import of_users
 from cfgpu.link.schemes.maximum_ratio import mr, mr_groups_kernel
-from cfgpu.network.drops import unchecked_drops
+from cfgpu.network.drops import Drops, unchecked_drops
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class MrGroups(GroupModel):
-    """With every AP serving every user."""
+    """Under Rayleigh fading, with every AP serving every user."""
 
-    def sinr(self, members: Members) -> Float[Tensor, "drops candidates slots"]:
-        return group_sinr(self, members)
+    PER_LINK, PER_AP = ("gain",), ("load",)
 
-    def pair_sinr(self) -> Float[Tensor, "drops users users"]:
-        return pair_sinr(self)
+    system: System
+    pilot_power: Float[Tensor, "drops users"]
+    load: Float[Tensor, "drops aps 1"] | None = None  # if it is not that of these users alone
 
-    def kernel_arguments(self) -> tuple[Tensor, Tensor, Tensor, object]:
-        constants = mr.kernel_constants(self.system, self.drops.gain.dtype)
-        return self.drops.gain, self.power, self.pilot_power, constants
+    @classmethod
+    def at_full_power(cls, drops: Drops, system: System) -> Self:
+        full = torch.ones_like(drops.gain[:, 0])
+        return cls(gain=drops.gain, power=full, system=system, pilot_power=full)
+
+    def outcome(self, members: Members) -> Outcome:
+        return Outcome(group_sinr(self, members))
+
+    def pair_outcome(self) -> Outcome:
+        return Outcome(pair_sinr(self))
+
+    def part(self, drop: Tensor, aps: Tensor, users: Tensor | None) -> Self:
+        return GroupModel.part(replace(self, load=self._load), drop, aps, users)
+
+    def kernel_arguments(self) -> tuple[object, ...]:
+        constants = mr.kernel_constants(self.system, self.gain.dtype)
+        load = self.gain.new_empty(len(self.gain), 0) if self.load is None else self.load[..., 0]
+        return self.gain, self.power, self.pilot_power, load, constants
 
     @cached_property
     def _load(self) -> Float[Tensor, "drops aps 1"]:
-        return Rayleigh(self.drops, self.system).load(self.power)
+        if self.load is not None:
+            return self.load
+        return Rayleigh(unchecked_drops(gain=self.gain), self.system).load(self.power)
 
     @cached_property
     def _gain_by_slot(self) -> Float[Tensor, "drops users+1 aps"]:
         """An empty slot is a user whom no AP hears."""
-        return pad(self.drops.gain.mT, (0, 0, 0, 1))
+        return pad(self.gain.mT, (0, 0, 0, 1))
 
     def as_networks(self, members: Members) -> Float[Tensor, "drops candidates slots"]:
         drop = torch.arange(len(members), device=members.device)[:, None, None]
@@ -63,9 +85,9 @@ class OnePilot(Rayleigh):
 
 @operation
 def group_sinr(model: MrGroups, members: Members) -> Float[Tensor, "drops candidates slots"]:
-    gain, (_, candidates, slots) = model.drops.gain, members.shape
+    gain, (_, candidates, slots) = model.gain, members.shape
     members = members.expand(len(gain), -1, -1)
-    candidate_bytes = 8 * len(gain) * slots * (model.drops.aps + slots) * gain.dtype.itemsize
+    candidate_bytes = 8 * len(gain) * slots * (gain.shape[1] + slots) * gain.dtype.itemsize
 
     def candidates_first(part: slice) -> Tensor:
         return model.as_networks(members[:, part]).transpose(0, 1)
@@ -75,18 +97,18 @@ def group_sinr(model: MrGroups, members: Members) -> Float[Tensor, "drops candid
 
 @group_sinr.twin(NUMBA)
 def _(model: MrGroups, members: Members) -> Tensor:
-    sinr = model.drops.gain.new_empty(len(model.drops), *members.shape[1:])
+    sinr = model.gain.new_empty(len(model.gain), *members.shape[1:])
     launch(mr_groups_kernel.sinrs, len(sinr), *model.kernel_arguments(), members, sinr)
     return sinr
 
 
 @operation
 def pair_sinr(model: MrGroups) -> Float[Tensor, "drops users users"]:
-    return GroupModel.pair_sinr(model)
+    return GroupModel.pair_outcome(model).sinr
 
 
 @pair_sinr.twin(NUMBA)
 def _(model: MrGroups) -> Tensor:
-    sinr = model.drops.gain.new_empty(len(model.drops), model.drops.users, model.drops.users)
+    sinr = model.gain.new_empty(len(model.gain), model.users, model.users)
     launch(mr_groups_kernel.pair_sinrs, len(sinr), *model.kernel_arguments(), sinr)
     return sinr

@@ -34,10 +34,19 @@ def make_work(gain: Array) -> Work:
 
 @subroutine
 def prepare(
-    work: Work, gain: Array, power: Array, pilot_power: Array, constants: Any, drop: int
+    work: Work,
+    gain: Array,
+    power: Array,
+    pilot_power: Array,
+    given_load: Array,
+    constants: Any,
+    drop: int,
 ) -> None:
     transpose(gain[drop], constants.data_snr, work.snr)
-    add_up_load(work.snr, power[drop], work.per_ap)
+    if given_load.shape[1] == 0:
+        add_up_load(work.snr, power[drop], work.per_ap)
+    for m in range(given_load.shape[1]):
+        work.per_ap[_LOAD, m] = given_load[drop, m]
     for m in range(work.per_ap.shape[1]):
         work.per_ap[_LOAD, m] /= constants.antennas
     for k in range(gain.shape[2]):
@@ -86,6 +95,7 @@ def sinrs(
     gain: Array,
     power: Array,
     pilot_power: Array,
+    given_load: Array,
     constants: Any,
     members: Array,
     out: Array,
@@ -93,7 +103,7 @@ def sinrs(
     """out[drop, candidate, slot] = that member's SINR."""
     work, users = make_work(gain), gain.shape[2]
     for drop in range(first, stop):
-        prepare(work, gain, power, pilot_power, constants, drop)
+        prepare(work, gain, power, pilot_power, given_load, constants, drop)
         listed = members[drop % len(members)]
         for candidate in range(len(listed)):
             size = 0
@@ -110,12 +120,19 @@ def sinrs(
 
 @kernel
 def pair_sinrs(
-    first: int, stop: int, gain: Array, power: Array, pilot_power: Array, constants: Any, out: Array
+    first: int,
+    stop: int,
+    gain: Array,
+    power: Array,
+    pilot_power: Array,
+    given_load: Array,
+    constants: Any,
+    out: Array,
 ) -> None:
     """out[drop, k, j] = k's SINR on a pilot with j, or alone on the diagonal."""
     work = make_work(gain)
     for drop in range(first, stop):
-        prepare(work, gain, power, pilot_power, constants, drop)
+        prepare(work, gain, power, pilot_power, given_load, constants, drop)
         for k in range(gain.shape[2]):
             for j in range(k + 1):
                 work.group[0], work.group[1] = k, j

@@ -48,6 +48,7 @@ _BY_EQUIVALENT = Scheme(
     at_power=None,
     proportional=partial(at_proportional_power, centralised_equivalent.beams),
     working_bytes=equivalent.moments_bytes,
+    dual="mmse",
     needs_labels=True,
 )
 
@@ -57,6 +58,7 @@ def precoder(kind: combining.Kind) -> Scheme:
         at_power=None,
         proportional=partial(at_proportional_power, partial(combining.beams, kind)),
         working_bytes=combining.working_bytes,
+        dual="mmse",
         sampled=True,
         needs_labels=True,
         deterministic=None if kind == "rzf_partial" else _BY_EQUIVALENT,

@@ -6,12 +6,14 @@ The fixed point is solved once, with every AP. Each user then sums G over its ow
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Complex, Float
+from jaxtyping import Complex
 from torch import Tensor
 
 from cfgpu.link.channel import Channel
@@ -23,6 +25,8 @@ from cfgpu.link.schemes.mmse.combining import Beams
 from cfgpu.link.schemes.mmse.equivalent import Estimates, PerPilot
 from cfgpu.numerics.guarded import TINY, divide_where, energy
 from cfgpu.numerics.hermitian import trace, weighted_sums
+
+_is_checked = ContextVar("is_checked", default=True)
 
 
 class Combiners(NamedTuple):
@@ -37,7 +41,7 @@ def at_power(channel: Channel, power: Tensor) -> Served:
     _warn_if_poor(channel)
     power, estimates = power.double() * channel.heard, Estimates.of(channel)
     _, mix, response = _combiners(channel, estimates, power)
-    return Served(power, power * _own(estimates, response) / _own(estimates, mix))
+    return Served(power, power * estimates.own(response) / estimates.own(mix))
 
 
 def linearised(channel: Channel) -> Callable[[Tensor], Coupling]:
@@ -45,7 +49,7 @@ def linearised(channel: Channel) -> Callable[[Tensor], Coupling]:
     estimates = Estimates.of(channel)
 
     def coupling_at(power: Tensor) -> Coupling:
-        signal, leakage, by_ap = _beams(channel, estimates, power)
+        signal, leakage, by_ap = _beams(channel, estimates, power.double())
         noise = by_ap.sum(1)
         heard = channel.heard & (signal > 0) & (noise > 0)
         per_signal = divide_where(1, signal, heard)
@@ -70,12 +74,19 @@ def _beams(channel: Channel, estimates: Estimates, power: Tensor) -> Beams:
     slot = (estimates.place % mix.shape[3])[:, None].expand_as(variance)
     coherent = estimates.by_user(energy(response).mT).squeeze(1).gather(2, slot)
     leakage = coherent * channel.co_pilot + scale[..., None] * variance
-    return Beams(_own(estimates, response).square(), leakage, scale[:, None] * by_ap)
+    return Beams(estimates.own(response).square(), leakage, scale[:, None] * by_ap)
 
 
 def _combiners(channel: Channel, estimates: Estimates, power: Tensor) -> Combiners:
     noise = channel.error_and_noise(power[:, None, None]).squeeze(2)
-    resolvent, terms = equivalent.fixed_point(estimates, power[:, None], noise, False)
+    found = equivalent.fixed_point(estimates, power[:, None], noise, False)
+    return combiners_at(channel, estimates, power, found)
+
+
+def combiners_at(
+    channel: Channel, estimates: Estimates, power: Tensor, found: equivalent.FixedPoint
+) -> Combiners:
+    resolvent, terms = found
     serving = estimates.by_slot(channel.served(torch.ones_like(channel.snr)))
     gram = weighted_sums(serving.movedim(1, 3), terms.transpose(1, 2))  # one for each slot
     sent = estimates.by_slot(power[:, None]).transpose(1, 2)
@@ -84,12 +95,20 @@ def _combiners(channel: Channel, estimates: Estimates, power: Tensor) -> Combine
     return Combiners(resolvent, mix[:, None], response[:, None])
 
 
-def _own(estimates: Estimates, matrices: PerPilot) -> Float[Tensor, "drops users"]:
-    return estimates.by_user(matrices.diagonal(dim1=3, dim2=4).real).squeeze(1)
+@contextmanager
+def unchecked() -> Iterator[None]:
+    """Within the block it only ranks assignments, so it need not warn of a bias."""
+    token = _is_checked.set(False)
+    try:
+        yield
+    finally:
+        _is_checked.reset(token)
 
 
 def _warn_if_poor(channel: Channel) -> None:
     """The fixed point credits a user with every AP's power to cancel interference."""
+    if not _is_checked.get():
+        return
     aps = channel.served(torch.ones_like(channel.snr)).sum(1).mean(1)
     if (channel.system.antennas * aps < channel.heard.sum(1)).any():
         warnings.warn(
@@ -104,5 +123,6 @@ SCHEME = Scheme(
     working_bytes=equivalent.working_bytes,
     max_min=partial(alternation.at_max_min, linearised, at_power),
     sum_rate=partial(alternation.at_sum_rate, linearised, at_power),
+    linearised=linearised,
     needs_labels=True,
 )

@@ -70,6 +70,18 @@ class Estimates(NamedTuple):
         """The reverse."""
         return _picked(values.flatten(2, 3), self.place)
 
+    def own(self, matrices: PerPilot) -> Float[Tensor, "drops users"]:
+        """Each user's diagonal entry, of matrices that the APs share."""
+        return self.by_user(matrices.diagonal(dim1=3, dim2=4).real).squeeze(1)
+
+    def covariance(self, mix: PerPilot) -> PerLinkMatrix:
+        """Of Σ_i x[i] ĥ[m,i], for each user's x."""
+        mixed = self.by_user(mix.mT @ self.by_slot(self.factor.flatten(3))).view(self.factor.shape)
+        if self.sight is None:
+            return mixed @ mixed.mH
+        sight = weighted_sums(energy(mix).mT, self.by_slot(outer(self.sight)))
+        return mixed @ mixed.mH + self.by_user(sight)
+
 
 class FixedPoint(NamedTuple):
     resolvent: Complex[Tensor, "drops aps N N"]  # T
@@ -126,12 +138,7 @@ def unscaled_moments(
     What the combiners leave of a user's estimate has the covariance by which that user raises T⁻¹.
     The factor is that which makes everything add up to xᴴ G x.
     """
-    factor = estimates.factor
-    mixed = estimates.by_user(mix.mT @ estimates.by_slot(factor.flatten(3))).view(factor.shape)
-    left = mixed @ mixed.mH
-    if estimates.sight is not None:
-        sight = estimates.by_slot(outer(estimates.sight))
-        left = left + estimates.by_user(weighted_sums(energy(mix).mT, sight))
+    left = estimates.covariance(mix)
     combiner = resolvent[:, :, None] @ left @ resolvent[:, :, None]
     if channel.serving is not None:
         combiner = combiner * channel.serving[..., None, None]
