@@ -97,7 +97,7 @@ def _checked(command: str, arguments: list[str], known: dict[str, Any]) -> list[
         is_for_hydra = word.startswith(("-", "+", "~", "hydra"))
         if equals and not is_for_hydra:
             one_of("key", key.split(".")[0], dict.fromkeys([*groups, *known]))
-            if key in ("input", "out", "run", "export") and not _is_plain_text(word):
+            if key in ("input", "out", "run", "export", "start") and not _is_plain_text(word):
                 word = f"{key}='{value}'"  # a path with brackets, blanks or accents
             if key in groups and not has_own_files:
                 for name in value.split(","):

@@ -31,7 +31,7 @@ def read_site(point: Mapping[str, Any], *, quiet: bool = False) -> Drops | None:
 
 def site_digest(config: Mapping[str, Any]) -> list[str]:
     """Hashes of the files that the drops are read from."""
-    files = [config[key] for key in ("input", "ap_positions", "user_positions")]
+    files = [config.get(key) for key in ("input", "ap_positions", "user_positions", "start")]
     return [file_digest(file) for file in files if isinstance(file, str | Path)]
 
 

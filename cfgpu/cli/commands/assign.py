@@ -9,6 +9,7 @@ from torch import Tensor
 from cfgpu.assignment.baselines.chance import random
 from cfgpu.assignment.problem import Problem
 from cfgpu.assignment.solution import Solution
+from cfgpu.assignment.starts import NEWCOMER
 from cfgpu.backends.memory import require_memory
 from cfgpu.core.atomic import write_atomically
 from cfgpu.core.checks import InputError, one_of, whole_number
@@ -19,9 +20,12 @@ from cfgpu.experiment.source import read_site, site_digest
 from cfgpu.experiment.store.digests import safe_name
 from cfgpu.experiment.store.naming import Request, assignment_tag
 from cfgpu.files.export import EXPORT_SUFFIXES, is_export, write_drops
+from cfgpu.files.plans import Plan, read_plan
 from cfgpu.link.evaluation import ORACLE, Result
+from cfgpu.methods.solver import Solver
 from cfgpu.methods.solving import evaluate_solution, solve_problem
 from cfgpu.network.drops import Drops, replace_unchecked
+from cfgpu.report.changes import changes_in_words, with_changes
 from cfgpu.report.summary import MEGA
 from cfgpu.report.tables import Record, as_csv, as_table
 
@@ -42,18 +46,30 @@ def assign_site(request: Request) -> Path:
     draws = whole_number("random_draws", config["random_draws"])
     site = read_site(config)
     assert site is not None
-    out, export = _destinations(request)
     scenario = scenario_at({**config, "users": site.users}, site)
+    earlier = None
+    if config["start"] is not None:
+        earlier = read_plan(Path(str(config["start"])).expanduser(), site, scenario.system.pilots)
+    out, export = _destinations(request)
     scenario.check(dtype)
     needed = scenario.drop_bytes(dtype)
     require_memory(needed, device, f"a network of {site.users} users", "a sweep can draw fewer")
 
     drops = site.to(device, dtype)
     problem = scenario.problem(drops)
-    solution = solve_problem(entry.solver(scenario.knowledge), problem)
+    # The input's gains have their errors already, so none are added.
+    given = {
+        "assumed_error_db": scenario.knowledge.gain_error_db or None,
+        "start": None if earlier is None else earlier.labels,
+        "max_changes": config["max_changes"],
+    }
+    options = entry.options | {name: value for name, value in given.items() if value is not None}
+    solution = solve_problem(Solver.of(entry.name, options), problem)
     result = evaluate_solution(problem, solution)
     baseline = _by_chance(problem, draws)
     records = _records(drops, solution, result, baseline)
+    if earlier is not None:
+        records = with_changes(records, earlier)
     # The byte-order mark is how a spreadsheet knows that names are in UTF-8.
     text = as_csv(records)
     write_atomically(out, text.encode("ascii" if text.isascii() else "utf-8-sig"))
@@ -65,12 +81,21 @@ def assign_site(request: Request) -> Path:
     gain = f" ({mean / by_chance - 1:+.1%})" if by_chance else ""
     print(f"\n{as_table(records[:_ROWS_PRINTED], 'simple')}{more}\n")
     print(f"Mean {mean:.2f} Mbit/s with {entry.label}, {by_chance:.2f} with random pilots{gain}.")
+    if earlier is not None:
+        print(changes_in_words(records, earlier, _mean_with(problem, earlier, solution)))
     if scenario.is_approximate:
         print(
             "These rates are a deterministic approximation; averaging=sampled gives the true ones."
         )
     print(f"Saved in {out}" + (f" and {export}" if export else ""))
     return out
+
+
+def _mean_with(problem: Problem, earlier: Plan, solution: Solution) -> float:
+    """In Mbit/s, if nobody had moved. Newcomers are where the solution has them."""
+    labels = earlier.labels.to(solution.labels.device)
+    kept = Solution(labels.where(labels != NEWCOMER, solution.labels))
+    return float(evaluate_solution(problem, kept).throughput.mean()) / MEGA
 
 
 def _by_chance(problem: Problem, draws: int) -> Tensor:
