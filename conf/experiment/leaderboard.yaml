@@ -11,9 +11,11 @@ methods:
   - location_greedy
   - scalable
   - graph_coloring
+  - user_group
   - tabu
   - hungarian
   - weighted_graph
+  - k_means
   - structured
   - repulsive
   - {name: repulsive, label: pair_loss, options: {repulsion: pair_loss}}

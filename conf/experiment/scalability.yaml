@@ -22,5 +22,5 @@ methods:
   - {name: tabu, up_to_users: 400}
   - {name: hungarian, up_to_users: 200}
   - {name: learned, up_to_users: 400}
-  - {name: rate_search, up_to_users: 400}
+  - rate_search
   - oracle
