@@ -1,6 +1,7 @@
 """Read an earlier assignment: a table with the columns `user` and `pilot`, and perhaps `setup`."""
 
 import itertools
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +13,8 @@ from cfgpu.files.cells import Row, read_rows, to_number
 from cfgpu.network.drops import Drops
 
 _NO_PILOT = -1
+# What keeps a spreadsheet from running a name as a formula.
+_GUARD = re.compile(r"^'(?=[-+=@])")
 
 
 class Plan(NamedTuple):
@@ -57,11 +60,12 @@ def _entries(rows: list[Row], pilots: int) -> dict[tuple[int | None, str], int]:
             raise InputError(f"line {line} is cut short; complete it, or remove it")
         cell = dict(zip(header, cells, strict=False))
         setup = _whole(line, "setup", cell.get("setup", ""), 2**62) if "setup" in header else None
-        if (setup, cell["user"]) in entries:
-            raise InputError(f"line {line} has user {cell['user']} again; keep one of the two")
+        user = _GUARD.sub("", cell["user"])
+        if (setup, user) in entries:
+            raise InputError(f"line {line} has user {user} again; keep one of the two")
         has_none = not cell["pilot"] or to_number(cell["pilot"]) == _NO_PILOT
         pilot = _NO_PILOT if has_none else _whole(line, "pilot", cell["pilot"], pilots)
-        entries[setup, cell["user"]] = pilot
+        entries[setup, user] = pilot
     return entries
 
 

@@ -48,6 +48,13 @@ def test_an_unchanged_site_moves_nobody_and_a_plan_can_be_updated_in_place(metho
     ]
 
 
+def test_names_that_look_like_formulas_are_found_again(cfgpu_command):
+    write_site(range(4))
+    Path("site.csv").write_text(Path("site.csv").read_text("utf-8").replace("Zoë", "@desk"))
+    cfgpu_command(f"{LINE} out=plan.csv")
+    assert "Joined" not in cfgpu_command(f"{LINE} start=plan.csv")
+
+
 def test_a_typed_plan_needs_only_users_and_pilots(cfgpu_command):
     write_site(range(3))
     Path("my plan.txt").write_text("Pilot;User\r\n2;Zoë 1\r\n;Zoë 0\r\n1,0;Zoë 2\r\n", "utf-16")
