@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cfgpu.core.checks import InputError
 from cfgpu.core.own_code import call_own, name_of, placed_for
 from cfgpu.core.system import System
 from cfgpu.core.tensors import as_tensor
@@ -32,8 +33,12 @@ def matrices_from(
 
     found = matrices(drops)
     is_single = found.ndim == 2 or (found.ndim == 3 and len(found) == 1)
-    if not is_single or len(drops) == 1:
+    if not is_single or len(drops) == 1 or found.shape[-2] != drops.users:
         return found
-    return torch.stack(
-        [matrices(drops[drop]).reshape(found.shape[-2:]) for drop in range(len(drops))]
-    )
+    each = [matrices(drops[drop]) for drop in range(len(drops))]
+    if any(own.shape[-2:] != found.shape[-2:] for own in each):
+        raise InputError(
+            f"{name_of(function)} gave shape {tuple(each[0].shape)} for one drop; it must give a "
+            "matrix for each drop, with a row for each user"
+        )
+    return torch.stack([own.reshape(found.shape[-2:]) for own in each])
