@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from cfgpu.network.sampling import drops_from_positions as drops_from_positions
     from cfgpu.network.sampling import sample_drops as sample_drops
     from cfgpu.report.pilot_count import best_pilots as best_pilots
+    from cfgpu.training.library import train as train
 
 _MODULES = {
     "Drops": "network.drops",
@@ -51,6 +52,7 @@ _MODULES = {
     "sample_drops": "network.sampling",
     "serving_mask": "link.serving",
     "solve": "methods.solving",
+    "train": "training.library",
     "write_drops": "files.export",
 }
 __all__ = list(_MODULES)

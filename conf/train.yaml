@@ -1,9 +1,10 @@
-# Train the repulsion network. Steps take turns over every combination of the listed settings.
+# Train a repulsion network. Steps take turns over every combination of the listed settings.
 defaults:
   - shared/network
   - shared/seed
   - shared/system
   - shared/link
+  - shared/knowledge
   - shared/input
   - shared/hydra
   - _self_
@@ -12,13 +13,17 @@ propagation: [three_slope, umi]
 layout: [uniform, hotspots]
 
 name: train
-objective: sum_rate         # log_rate, tail
+together: []                # lists that move in step
+network: null               # your own nn.Module, as module.Class; by default ours
+knows: null                 # positions, gains or both: all that the network sees
+objective: sum_rate         # log_rate, tail, min_rate, or module.function
 estimator: policy_gradient  # relaxation, which differentiates the SINR
 steps: 3000
 batch: 16                   # drops in a step
 starts: 16                  # searches on each drop, for the policy gradient
 learning_rate: 0.005
-width: 32
+width: 32                   # of our network
+messages: 0                 # how many kinds pass between its users and APs
 validate_every: 250         # also how often checkpoints are saved
 validation_drops: 2000      # over all combinations
 out: null                   # outputs/<name>-<hash of the settings>

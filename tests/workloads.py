@@ -83,9 +83,9 @@ def _pilot_power(drops, power):
 
 def _training(drops, estimator):
     settings = {"steps": 2, "batch": 4, "starts": 3, "learning_rate": 0.01, "width": 8, "seed": 0}
-    recipe = Recipe(power="max_min", objective="tail", estimator=estimator, **settings)
-    trainer = Trainer(recipe, drops.gain.device)
-    trainer.step(Problem.of(drops, SYSTEM))
+    problem = Problem.of(drops, SYSTEM).with_objective(objective="tail")
+    trainer = Trainer(Recipe(estimator=estimator, **settings), problem)
+    trainer.step(problem)
     return trainer.network(drops, SYSTEM).detach().abs().mean()
 
 
@@ -120,6 +120,8 @@ WORKLOADS = {
     },
     "tail": partial(_assigned, method="rate_search", power="full", objective="tail", weights=2),
     "uncertain gains": partial(_assigned, method="rate_search", gain_error_db=4),
+    "learned positions": partial(_assigned, method="learned", knows="positions", restarts=1),
+    "learned mmse": partial(_assigned, method="learned", receiver="mmse", power="full", restarts=1),
     "iterated": partial(_assigned, method="repulsive", effort=3),
     "capped": lambda drops: _assigned(drops, "rate_search", start=_labels(drops), max_changes=3),
     "neighbourhoods": _swept,

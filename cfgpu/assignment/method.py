@@ -16,11 +16,13 @@ class Reads(NamedTuple):
         needs: of the drops: "positions", "gains", "both", "nothing", or "" if that is unknown.
         link: "surrogate" if it only proposes by that, and "value" if it aims at the link itself.
         sources: the files and import paths that it loads, where its options do not name them all.
+        note: what users should be told of a choice that it makes for them.
     """
 
     needs: str
     link: Literal["nothing", "surrogate", "value"] = "nothing"
     sources: Sequence[str] | None = None
+    note: str = ""
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from cfgpu.link.channel import Channel
 from cfgpu.link.fading.rayleigh import Rayleigh
 from cfgpu.link.groups.model import GroupModel, is_large
 from cfgpu.link.groups.utility import CommonSinr
+from cfgpu.link.link import Link
 from cfgpu.link.power.max_min import max_min, perron_weights, spread_weights
 from cfgpu.link.schemes.mmse.centralised_equivalent import unchecked
 from cfgpu.network.belief import plausible_gains
@@ -52,6 +53,11 @@ class Surrogate:
     def is_exact_for_any_assignment(self) -> bool:
         """Whether the link's model is the same near every assignment."""
         return self._modelled.link.scheme.is_group_model_exact
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether a value takes a closed form on numbers alone, once."""
+        return self.draws == 1 and _is_closed_form(self._judged.link)
 
     @property
     def follows_the_assignment(self) -> bool:
@@ -99,10 +105,12 @@ def in_model_chunks(work: Callable[[slice], Tensor], problem: Problem) -> Tensor
 def draw_count(problem: Problem) -> int:
     if not problem.gain_error_db:
         return 1
-    link = problem.link
-    is_cheap = link.fading is Rayleigh and link.scheme.is_group_model_exact
     affordable = 2 * max(1, _LINKS_OF_ALL_DRAWS // (2 * problem.drops.aps * problem.drops.users))
-    return min(_MANY_DRAWS if is_cheap else _FEW_DRAWS, affordable)
+    return min(_MANY_DRAWS if _is_closed_form(problem.link) else _FEW_DRAWS, affordable)
+
+
+def _is_closed_form(link: Link) -> bool:
+    return link.fading is Rayleigh and link.scheme.is_group_model_exact
 
 
 def group_model(

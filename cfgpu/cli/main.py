@@ -26,7 +26,7 @@ COMMANDS = {
     "sweep": Command("sweep", "compare methods over many drops"),
     "plot": Command("redraw", "redraw a saved run without simulating"),
     "assign": Command("assign_site", "assign pilots from your own gains"),
-    "train": Command("train", "train the repulsion network"),
+    "train": Command("train", "train a repulsion network"),
     "benchmark": Command("benchmark", "time each stage on this machine"),
 }
 _BAD_INPUT, _INTERRUPTED = 2, 130

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from cfgpu.assignment.method import Reads
 from cfgpu.assignment.problem import Problem
 from cfgpu.assignment.simpler import as_in_paper
 from cfgpu.backends.dispatch import BACKENDS
@@ -45,7 +46,7 @@ class Job:
     """One method on one scenario.
 
     Attributes:
-        needs: what the method reads of the drops.
+        reads: what the method reads, and has to say of that.
         folder: of its blocks, within the run. It is named after all that the results depend on.
         skipped: why the method does not apply, or "".
         served_as: the solver whose serving sets take the place of the link's rule.
@@ -54,7 +55,7 @@ class Job:
     scenario: Scenario
     entry: Entry
     solver: Solver
-    needs: str
+    reads: Reads
     folder: str
     skipped: str
     served_as: Solver | None = None
@@ -175,7 +176,7 @@ class Plan:
             key["served_as"] = lender.folder
             served_as, skipped = lender.solver, skipped or lender.skipped
         folder = f"results/{safe_name(entry.name)}-{digest(key)}"
-        return Job(scenario, entry, solver, probe.reads(problem).needs, folder, skipped, served_as)
+        return Job(scenario, entry, solver, probe.reads(problem), folder, skipped, served_as)
 
     def _lender(self) -> Entry:
         (entry,) = (entry for entry in self.entries if entry.label == self.reference)

@@ -39,7 +39,7 @@ def record_plan(folder: Path, plan: Plan) -> None:
             "method": job.entry.label,
             "name": job.entry.name,
             "options": job.entry.options | ({"serving": plan.reference} if job.served_as else {}),
-            "needs": job.needs,
+            "needs": job.reads.needs,
             "point": point,
             "drops": job.scenario.drops,
             "skipped": job.skipped,

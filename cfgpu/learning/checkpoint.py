@@ -12,7 +12,9 @@ from torch import Tensor
 from cfgpu.core.atomic import write_atomically
 from cfgpu.core.checks import InputError
 
-FORMAT, FORMAT_VERSION = "cfgpu.repulsion_network", 1
+FORMAT, FORMAT_VERSION = "cfgpu.repulsion_network", 2
+# The key of `architecture` that names a user's class.
+CLASS = "class"
 _SHIPPED = Path(__file__).with_name("weights")
 _FIX = "give a .safetensors file that `cfgpu train` wrote"
 _OPTIMIZER = "optimizer."
@@ -27,11 +29,17 @@ class Checkpoint:
     training: dict[str, Any]
     optimizer: dict[str, Tensor]
 
+    @property
+    def version(self) -> int:
+        """The first format that can hold it, so that earlier releases read what they can."""
+        is_plain = self.architecture.keys() <= {"power", "width"} and not self.training.get("knows")
+        return 1 if is_plain else FORMAT_VERSION
 
-def checkpoint_path(checkpoint: Any, power: str) -> Path:
-    """The user's file, or the shipped weights for this power control."""
+
+def checkpoint_path(checkpoint: Any, shipped: str) -> Path:
+    """The user's file, or the shipped weights of this name."""
     if checkpoint is None:
-        return _SHIPPED / f"{'max_min' if power == 'max_min' else 'full'}.safetensors"
+        return _SHIPPED / f"{shipped}.safetensors"
     if not isinstance(checkpoint, str | Path):
         raise InputError(f"checkpoint is a {type(checkpoint).__name__}; give a file's path")
     return Path(checkpoint).expanduser()
@@ -41,11 +49,13 @@ def save(path: Path, checkpoint: Checkpoint) -> None:
     tensors = checkpoint.weights | {_OPTIMIZER + k: v for k, v in checkpoint.optimizer.items()}
     metadata = {
         "format": FORMAT,
-        "format_version": str(FORMAT_VERSION),
+        "format_version": str(checkpoint.version),
         "architecture": json.dumps(checkpoint.architecture),
         "training": json.dumps(checkpoint.training),
     }
-    on_cpu = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
+    on_cpu = {
+        name: tensor.detach().to("cpu", copy=True).contiguous() for name, tensor in tensors.items()
+    }
     write_atomically(path, safetensors.torch.save(on_cpu, metadata))
 
 
@@ -54,7 +64,20 @@ def load(path: Path) -> Checkpoint:
     metadata, tensors = _read(path)
     if metadata.get("format") != FORMAT:
         raise InputError(f"checkpoint {path} is not a cfgpu repulsion network; {_FIX}")
-    if (version := metadata.get("format_version")) != str(FORMAT_VERSION):
+    return _parsed(path, metadata, tensors)
+
+
+def load_any(path: Path) -> Checkpoint:
+    """A checkpoint, or the `state_dict` in any other safetensors file."""
+    metadata, tensors = _read(path)
+    is_ours = metadata.get("format") == FORMAT
+    return _parsed(path, metadata, tensors) if is_ours else Checkpoint({}, tensors, {}, {})
+
+
+def _parsed(path: Path, metadata: dict[str, str], tensors: dict[str, Tensor]) -> Checkpoint:
+    if (version := metadata.get("format_version")) not in [
+        str(known + 1) for known in range(FORMAT_VERSION)
+    ]:
         raise InputError(
             f"checkpoint {path} has format {version}, from a later cfgpu; upgrade cfgpu"
         )
@@ -62,17 +85,14 @@ def load(path: Path) -> Checkpoint:
         architecture, training = (json.loads(metadata[key]) for key in ("architecture", "training"))
     except (KeyError, ValueError):
         raise damaged(path) from None
+    if not (isinstance(architecture, dict) and isinstance(training, dict)):
+        raise damaged(path)
+    # A user's module may hold infinities, as masks do.
+    if CLASS not in architecture and not all(t.isfinite().all() for t in tensors.values()):
+        raise damaged(path)
+    weights = {name: value for name, value in tensors.items() if not name.startswith(_OPTIMIZER)}
     state = {k.removeprefix(_OPTIMIZER): v for k, v in tensors.items() if k.startswith(_OPTIMIZER)}
-    return Checkpoint(architecture, _weights(tensors), training, state)
-
-
-def read_weights(path: Path) -> dict[str, Tensor]:
-    """The `state_dict` in a checkpoint, or in any other safetensors file."""
-    return _weights(_read(path)[1])
-
-
-def _weights(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-    return {name: value for name, value in tensors.items() if not name.startswith(_OPTIMIZER)}
+    return Checkpoint(architecture, weights, training, state)
 
 
 def _read(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
@@ -87,7 +107,7 @@ def _read(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
         raise InputError(
             f"checkpoint {path} is truncated or not safetensors ({error}); {_FIX}"
         ) from None
-    if not all(tensor.isfinite().all() for tensor in tensors.values()):
+    if any(tensor.isnan().any() for tensor in tensors.values()):
         raise damaged(path)
     return metadata, tensors
 

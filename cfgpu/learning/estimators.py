@@ -31,7 +31,8 @@ class Candidates(NamedTuple):
 
     def advantage(self, rewards: Float[Tensor, "drops any"]) -> Tensor:
         """In per cent of the drop's mean. Dividing by its spread too trains a worse network."""
-        return 100 * (rewards / self.rewards.mean(1, keepdim=True).clamp_min(1e-30) - 1)
+        mean = self.rewards.mean(1, keepdim=True)
+        return 100 * (rewards - mean) / mean.abs().clamp_min(1e-30)
 
 
 def search(

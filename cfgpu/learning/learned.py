@@ -1,9 +1,12 @@
 """Repulsive clustering with the learned repulsion."""
 
+import copy
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
+import torch
 from torch.nn.functional import pad
 
 from cfgpu.assignment.live import MOVE_COST, Live
@@ -12,13 +15,20 @@ from cfgpu.assignment.problem import Problem
 from cfgpu.assignment.search.anticluster import most_repulsive, within_cap
 from cfgpu.assignment.search.best_so_far import BestSoFar
 from cfgpu.assignment.search.repulsions import pair_loss, read_by_surrogate
-from cfgpu.assignment.search.swap_search import Repulsion, local_optima
-from cfgpu.assignment.simpler import as_in_paper
+from cfgpu.assignment.search.swap_search import Repulsion, local_optima, within_groups
 from cfgpu.assignment.starts import NEWCOMER, Labels, Pinned, balanced_labels, with_newcomers
-from cfgpu.core.checks import flag
-from cfgpu.learning.checkpoint import checkpoint_path
-from cfgpu.learning.networks import UNTRAINED, network_scores, trained_for
+from cfgpu.assignment.surrogate import Surrogate, in_model_chunks
+from cfgpu.backends.memory import of_drops
+from cfgpu.core.checks import flag, whole_number
+from cfgpu.learning.knowing import knowing
+from cfgpu.learning.network import RepulsionNetwork
+from cfgpu.learning.networks import UNTRAINED, Chosen, choose, scores_of
 from cfgpu.numerics.rng import Stream
+
+# Where a value is dear, only so many of the starts' results are judged: the most repulsive.
+_FINALISTS = 6
+# Where none is judged, each start is traded for so many kicks of the iterated search.
+_KICKS_PER_START = 4
 
 
 def learned(
@@ -26,6 +36,7 @@ def learned(
     *,
     checkpoint: Any = None,
     network: Any = None,
+    knows: str | None = None,
     restarts: int = 32,
     balanced: bool = True,
     start: Labels | None = None,
@@ -33,40 +44,103 @@ def learned(
     max_changes: int | None = None,
     move_cost: float = MOVE_COST,
 ) -> Labels:
-    """Run the swap search on the network's scores from several starts, and keep the best rate.
+    """Run the swap search on a network's scores from several starts, and keep the best rate.
 
-    The pair loss's own result competes too, so a network far from its training cannot do harm.
+    The pair loss's own result competes too, so a network far from its training cannot do harm. The
+    scores alone decide where the gains are hidden, and where our network is the quick way to MMSE.
+
     `checkpoint` is a path, a module, or "untrained", the control that shows what learning adds. By
-    default it is the shipped network for this power control. `network` is the user's own module,
-    class or import path, whose weights a `checkpoint` file then holds. With
-    `balanced=False` the search gets τ empty seats to swap with, so groups can differ in size.
+    default it is the shipped network that fits. `network` is the user's own module, class or import
+    path, whose weights a `checkpoint` file then holds. `knows` hides all but the "positions" or the
+    "gains". With `balanced=False` the search gets τ empty seats, so groups can differ in size.
     """
-    pilots, seed, index = problem.system.pilots, problem.seed, problem.drops.index
-    live, moves = (
-        Live.of(start, pinned, pilots, max_changes, move_cost),
-        not flag("balanced", balanced),
-    )
-    hand_made = pair_loss(problem)
-    is_control = checkpoint == UNTRAINED and network is None
-    scores = hand_made if is_control else network_scores(problem, network, checkpoint)
-    finalists = [most_repulsive(hand_made, pilots, seed, index, live=live)]
-    found: Iterable[Labels]
-    if live is not None and live.max_changes is not None:
-        found = [within_cap(scores, Stream(seed, index, "iterated"), live, moves=moves)]
-    else:
-        seated = (
-            _with_empty_seats(pilots, scores, start, pinned) if moves else (scores, start, pinned)
-        )
-        optima = local_optima(seated[0], pilots, seed, index, restarts, *seated[1:])
-        found = (labels[:, : problem.drops.users] for labels in optima)
-    if live is not None:
-        finalists.insert(0, _as_it_stands(live, Stream(seed, index, "balanced"), moves))
+    restarts, moves = whole_number("restarts", restarts), not flag("balanced", balanced)
+    chosen = choose(problem, network, checkpoint, knows)
+    seen, gain = knowing(problem, chosen.knows), problem.drops.gain
+    module = chosen.network
+    if type(module) is RepulsionNetwork:
+        module = copy.deepcopy(module).to(gain.device, gain.dtype)
+    scores = scores_of(module, seen)
 
-    papers, dtype = as_in_paper(problem), problem.drops.gain.dtype
-    best = BestSoFar(papers.value, finalists[0], dtype, live).among(chain(finalists, found))
-    if papers is problem:
+    def live(part: slice) -> Live | None:
+        present = of_drops(start, part), of_drops(pinned, part)
+        return Live.of(*present, problem.system.pilots, max_changes, move_cost)
+
+    if _goes_by_scores(chosen, problem):
+        return _most_repulsive(seen, scores, restarts, moves, live(slice(None)))
+    return in_model_chunks(
+        lambda part: _best_rate(seen[part], scores[part], restarts, moves, live(part)), seen
+    )
+
+
+def reads(options: Mapping[str, Any], problem: Problem) -> Reads:
+    network, checkpoint = options.get("network"), options.get("checkpoint")
+    chosen = choose(problem, network, checkpoint, options.get("knows"))
+    if network is not None or callable(checkpoint):
+        return Reads("", "value")
+    drops, sources = problem.drops, [str(chosen.path or UNTRAINED)]
+    needs = (
+        "both" if drops.user_positions is not None and drops.ap_positions is not None else "gains"
+    )
+    if chosen.path is None and not problem.gain_error_db:  # the control reads no distances
+        needs = read_by_surrogate(problem)
+    needs = chosen.knows if chosen.knows in ("positions", "gains") else needs
+    return Reads(needs, "value", sources, chosen.note)
+
+
+def _goes_by_scores(chosen: Chosen, problem: Problem) -> bool:
+    is_for_mmse = type(chosen.network) is RepulsionNetwork and chosen.network.view == "mmse"
+    is_as_trained = problem.link.power.fixed is not None and problem.objective.is_sum_rate
+    is_quick_way = is_for_mmse and is_as_trained and not problem.link.keys.receiver.startswith("mr")
+    return chosen.knows == "positions" or is_quick_way
+
+
+def _most_repulsive(
+    problem: Problem, scores: Repulsion, restarts: int, moves: bool, live: Live | None
+) -> Labels:
+    pilots, seed, index = problem.system.pilots, problem.seed, problem.drops.index
+    if live is not None and live.max_changes is not None:
+        return within_cap(scores, Stream(seed, index, "iterated"), live, moves=moves)
+    if moves:
+        scores, live = _with_empty_seats(pilots, scores, live)
+    labels = most_repulsive(scores, pilots, seed, index, 1, _KICKS_PER_START * restarts, live)
+    return labels[:, : problem.drops.users].contiguous()
+
+
+def _best_rate(
+    problem: Problem, scores: Repulsion, restarts: int, moves: bool, live: Live | None
+) -> Labels:
+    pilots, seed, index = problem.system.pilots, problem.seed, problem.drops.index
+    surrogate, dtype = Surrogate(problem), problem.drops.gain.dtype
+    safe = [most_repulsive(pair_loss(problem), pilots, seed, index, live=live)]
+    if live is not None:
+        safe.insert(0, _as_it_stands(live, Stream(seed, index, "balanced"), moves))
+    found = _results_of_starts(problem, scores, restarts, moves, live)
+    if not surrogate.is_cheap:
+        found = _finalists(scores, list(found))
+    best = BestSoFar(surrogate.value, safe[0], dtype, live).among(chain(safe, found))
+    if surrogate.is_the_problem or problem.gain_error_db:
         return best
-    return BestSoFar(problem.value, best, dtype, live).among([best, *finalists])
+    return BestSoFar(problem.value, best, dtype, live).among([*safe, best])
+
+
+def _results_of_starts(
+    problem: Problem, scores: Repulsion, restarts: int, moves: bool, live: Live | None
+) -> Iterable[Labels]:
+    pilots, seed, index = problem.system.pilots, problem.seed, problem.drops.index
+    if live is not None and live.max_changes is not None:
+        return [within_cap(scores, Stream(seed, index, "iterated"), live, moves=moves)]
+    if moves:
+        scores, live = _with_empty_seats(pilots, scores, live)
+    present = (None, None) if live is None else (live.start, live.pinned)
+    optima = local_optima(scores, pilots, seed, index, restarts, *present)
+    return (labels[:, : problem.drops.users] for labels in optima)
+
+
+def _finalists(scores: Repulsion, found: list[Labels]) -> list[Labels]:
+    repulsion = torch.stack([within_groups(scores, labels) for labels in found], 1)
+    order = repulsion.argsort(dim=1, descending=True, stable=True)[:, :_FINALISTS]
+    return list(torch.stack(found, 1).take_along_dim(order[..., None], 1).unbind(1))
 
 
 def _as_it_stands(live: Live, stream: Stream, moves: bool) -> Labels:
@@ -76,22 +150,11 @@ def _as_it_stands(live: Live, stream: Stream, moves: bool) -> Labels:
     return balanced_labels(stream, live.start.shape[1], live.groups, live.start, live.pinned)
 
 
-def reads(options: Mapping[str, Any], problem: Problem) -> Reads:
-    checkpoint = options.get("checkpoint")
-    if options.get("network") is not None or callable(checkpoint):
-        return Reads("", "value")
-    drops = problem.drops
-    are_placed = drops.user_positions is not None and drops.ap_positions is not None
-    needs = "both" if are_placed and checkpoint != UNTRAINED else read_by_surrogate(problem)
-    return Reads(needs, "value", [str(checkpoint_path(checkpoint, trained_for(problem)))])
-
-
 def _with_empty_seats(
-    count: int, scores: Repulsion, start: Labels | None, pinned: Pinned | None
-) -> tuple[Repulsion, Labels | None, Pinned | None]:
+    count: int, scores: Repulsion, live: Live | None
+) -> tuple[Repulsion, Live | None]:
     """Add users who repel nobody. Swapping with one of them is a move."""
-    return (
-        pad(scores, (0, count, 0, count)),
-        None if start is None else pad(start, (0, count), value=NEWCOMER),
-        None if pinned is None else pad(pinned, (0, count)),
-    )
+    if live is not None:
+        start, pinned = pad(live.start, (0, count), value=NEWCOMER), pad(live.pinned, (0, count))
+        live = replace(live, start=start, pinned=pinned)
+    return pad(scores, (0, count, 0, count)), live

@@ -7,71 +7,112 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import relu
 
+from cfgpu.assignment.problem import Problem
 from cfgpu.assignment.search.swap_search import Repulsion
 from cfgpu.backends.memory import in_chunks
 from cfgpu.backends.precision import full_precision
-from cfgpu.core.checks import one_of, whole_number
+from cfgpu.core.checks import InputError, number, one_of, whole_number
 from cfgpu.core.system import System
-from cfgpu.learning.checkpoint import Checkpoint, checkpoint_path, damaged, load
-from cfgpu.learning.features import PAIR_FEATURES, USER_FEATURES, Features, features
+from cfgpu.learning.checkpoint import CLASS, Checkpoint, checkpoint_path, damaged, load
+from cfgpu.learning.knowing import mark_knows
+from cfgpu.learning.messages import Messages
+from cfgpu.learning.views import exact, mmse, rough
+from cfgpu.learning.views.features import Features
+from cfgpu.link.keys import link_keys
+from cfgpu.link.link import Link
 from cfgpu.network.drops import Drops, check_drops
 
 TRAINING_POWERS = ("max_min", "full")
+VIEWS: dict[str, Any] = {"exact": exact, "rough": rough, "mmse": mmse}
 _OUTPUT_LIMIT, _RISE_SCALE, _OFFSET_SCALE = 8.0, 0.01, 0.001
 
 
 class RepulsionNetwork(nn.Module):
-    """A symmetric (D, K, K) score that corrects the pair loss, and equals it before training.
+    """A symmetric (D, K, K) score that corrects a hand-made one, and equals it before training.
 
     A small network runs on every ordered pair of users. It also sees each user's mean over its
     pairs and the drop's mean over its users, so one set of weights serves any size.
 
     Args:
-        power: the power control whose pair loss it starts from, "max_min" or "full".
+        power: the power control whose pair loss it is shown, "max_min" or "full".
         width: of the hidden layers.
+        view: what it corrects. "exact": the pair loss of maximum ratio. "rough": the inverse square
+            distance, for gains that are noisy or unknown. "mmse": the rise in estimation errors.
+        messages: how many kinds of message pass between users and APs.
     """
 
     takes_any_dtype = True
 
-    def __init__(self, *, power: str = "max_min", width: int = 32) -> None:
+    def __init__(
+        self, *, power: str = "max_min", width: int = 32, view: str = "exact", messages: int = 0
+    ) -> None:
         super().__init__()
         self.power = one_of("power", power, TRAINING_POWERS)
         self.width = whole_number("width", width, most=4096)
-        self.user = nn.Linear(USER_FEATURES + PAIR_FEATURES, width)
+        self.view = one_of("view", view, VIEWS)
+        self.heads = whole_number("messages", messages, least=0, most=64)
+        per_pair = VIEWS[view].PAIR_FEATURES + 2 * messages
+        self.user = nn.Linear(VIEWS[view].USER_FEATURES + per_pair, width)
         self.context = nn.Linear(2 * width, width)
         self.as_victim, self.as_source = nn.Linear(width, width), nn.Linear(width, width)
-        self.pair = nn.Linear(PAIR_FEATURES, width, bias=False)
+        self.pair = nn.Linear(per_pair, width, bias=False)
         self.hidden = nn.Linear(width, width)
         self.head = nn.Linear(width, 3)
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)
+        self.messages = Messages(messages) if messages else None
 
     @staticmethod
     def load(checkpoint: str | Path | None = None, *, power: str = "max_min") -> "RepulsionNetwork":
-        """The network in a checkpoint, or the shipped one for this power control."""
+        """The network in a checkpoint, or the shipped one for exact gains and this power."""
         path = checkpoint_path(checkpoint, one_of("power", power, TRAINING_POWERS))
         stored = load(path)
+        if CLASS in stored.architecture:
+            raise InputError(
+                f"checkpoint {path} holds the weights of a {stored.architecture[CLASS]}; name "
+                "that class too, as network=module.Class"
+            )
         try:
             with torch.random.fork_rng(devices=[]):  # leave the caller's generator alone
                 network = RepulsionNetwork(**stored.architecture)
             network.load_state_dict(stored.weights)
         except (TypeError, ValueError, RuntimeError):
             raise damaged(path) from None
-        return network
+        return mark_knows(network, stored.training.get("knows"))
+
+    def forward(
+        self, drops: Drops, system: System, *, gain_error_db: float = 0.0, **link: Any
+    ) -> Repulsion:
+        """The scores, in the dtype of the drops. Gradients reach the weights, not the gains.
+
+        The "rough" view allows for `gain_error_db`, and the "mmse" view reads the link's fading.
+        """
+        check_drops(drops, system)
+        keys = link_keys(link if self.view == "mmse" else {"fading": "rayleigh"})
+        error_db = number("gain_error_db", gain_error_db, least=0)
+        return self.scores_for(
+            Problem(drops, system, Link.build(keys, drops, system), gain_error_db=error_db)
+        )
 
     @full_precision()
-    def forward(self, drops: Drops, system: System) -> Repulsion:
-        """The scores, in the dtype of the drops. Gradients reach the weights, not the gains."""
-        check_drops(drops, system)
-        return in_chunks(
-            lambda part: self.score(features(drops[part], system, self.power)),
-            len(drops),
-            drops.users**2 * 3 * self.width * self.head.weight.dtype.itemsize,
-            drops.gain.device,
+    def scores_for(self, problem: Problem) -> Repulsion:
+        drops, size = problem.drops, self.head.weight.dtype.itemsize
+
+        def chunk(part: slice) -> Repulsion:
+            with torch.no_grad():
+                inputs = VIEWS[self.view].features(problem[part], self.power)
+            return self.score(inputs)
+
+        per_link = 64 * size * (self.heads > 0) + 32 * problem.system.antennas**2 * (
+            self.view == "mmse"
         )
+        needed = drops.users * (drops.users * 3 * self.width * size + drops.aps * per_link)
+        return in_chunks(chunk, len(drops), needed, drops.gain.device)
 
     def score(self, inputs: Features) -> Repulsion:
         user, pair = (values.to(self.head.weight.dtype) for values in (inputs.user, inputs.pair))
+        if self.messages is not None:
+            pair = torch.cat([pair, self.messages(inputs.snr.to(pair.dtype))], -1)
         user = relu(self.user(torch.cat([user, pair.mean(2)], -1)))
         drop = user.mean(1, keepdim=True).expand_as(user)
         user = user + relu(self.context(torch.cat([user, drop], -1)))
@@ -86,8 +127,16 @@ class RepulsionNetwork(nn.Module):
         return -(loss + loss.mT) * others
 
 
+def architecture_of(network: nn.Module) -> dict[str, Any]:
+    """The keywords that build ours again, or the name of a user's class."""
+    if type(network) is not RepulsionNetwork:
+        return {CLASS: type(network).__name__}
+    first = {"power": network.power, "width": network.width}
+    is_as_in_format_1 = network.view == "exact" and not network.heads
+    return first if is_as_in_format_1 else first | {"view": network.view, "messages": network.heads}
+
+
 def checkpoint_of(
-    network: RepulsionNetwork, training: dict[str, Any], optimizer: dict[str, Tensor] | None = None
+    network: nn.Module, training: dict[str, Any], optimizer: dict[str, Tensor] | None = None
 ) -> Checkpoint:
-    architecture = {"power": network.power, "width": network.width}
-    return Checkpoint(architecture, network.state_dict(), training, optimizer or {})
+    return Checkpoint(architecture_of(network), network.state_dict(), training, optimizer or {})

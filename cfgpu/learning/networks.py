@@ -1,71 +1,116 @@
-"""The scores of a repulsion network: ours, or the user's own."""
+"""Choose a repulsion network, ours or the user's own, and get its scores."""
 
 import copy
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
+import torch
 from torch import nn
 
 from cfgpu.assignment.problem import Problem
-from cfgpu.assignment.search.swap_search import Repulsion, valid_repulsion
+from cfgpu.assignment.search.swap_search import Repulsion
 from cfgpu.core import tensors
 from cfgpu.core.checks import InputError
-from cfgpu.core.own_code import check_signature, name_of
+from cfgpu.core.own_code import check_signature, if_named, name_of, seeded
 from cfgpu.core.registry import Registry
-from cfgpu.learning.checkpoint import checkpoint_path, read_weights
+from cfgpu.learning.checkpoint import CLASS, checkpoint_path, load_any
+from cfgpu.learning.knowing import mark_knows, marked_knows, valid_knows
 from cfgpu.learning.network import RepulsionNetwork
 from cfgpu.network.own_calls import matrices_from
 
 UNTRAINED = "untrained"
-_SHIPPED = "shipped"
-# Gives the network for a `checkpoint`, which may be None, and a power control.
-Loader = Callable[[Any, str], Callable[..., Any]]
+_OURS = "shipped"
+Network = Callable[..., Any]
+# `network=` names ours, which is None here, or a user's own.
+NETWORKS: Registry[Network | None] = Registry("network", {_OURS: None}, adopt=lambda own: own)
 
 
-def network_scores(problem: Problem, network: Any, checkpoint: Any) -> Repulsion:
-    """Made symmetric, with a zero diagonal, whatever the network gives."""
+class Shipped(NamedTuple):
+    """Weights that come with cfgpu: their file's name, their view, and what they are for."""
+
+    name: str
+    view: str
+    purpose: str
+
+
+class Chosen(NamedTuple):
+    """A network, what it may know, and the file that it came from, if any."""
+
+    network: Network
+    knows: str | None
+    path: Path | None = None
+    note: str = ""
+
+
+def fitting(problem: Problem, knows: str | None) -> Shipped:
+    if knows == "positions":
+        return Shipped("positions", "rough", "positions alone")
+    if problem.gain_error_db:
+        return Shipped("noisy_gains", "rough", "noisy gains")
+    if problem.link.keys.receiver != "mr":
+        return Shipped("mmse", "mmse", "MMSE receivers")
+    if problem.is_max_min:
+        return Shipped("max_min", "exact", "maximum ratio with max-min power")
+    return Shipped("full", "exact", "maximum ratio with full power")
+
+
+def untrained_for(problem: Problem, knows: str | None, **sizes: int) -> RepulsionNetwork:
+    power = "max_min" if problem.is_max_min else "full"
+    return RepulsionNetwork(power=power, view=fitting(problem, knows).view, **sizes)
+
+
+def choose(problem: Problem, network: Any, checkpoint: Any, knows: Any) -> Chosen:
+    """From the options of `learned`. By default a network knows what it was trained to."""
+    knows = valid_knows(knows)
     if network is None and callable(checkpoint):
         network, checkpoint = checkpoint, None
-    load = NETWORKS.resolve(_SHIPPED if network is None else network)
-    module, drops = load(checkpoint, trained_for(problem)), problem.drops
-    if type(module) is RepulsionNetwork:
-        placed = copy.deepcopy(module).to(drops.gain.device, drops.gain.dtype)
-        return placed(drops, problem.system)
-    check_signature(module, 2, "(drops, system)")
-    given, shape = (
-        matrices_from(module, drops, problem.system),
-        (len(drops), drops.users, drops.users),
-    )
-    what = f"the result of {name_of(module)}"
+    own, path, note = NETWORKS.resolve(_OURS if network is None else network), None, ""
+    if isinstance(checkpoint, str) and checkpoint == UNTRAINED:
+        with seeded(0):
+            found = untrained_for(problem, knows) if own is None else own
+    elif own is not None and checkpoint is None:
+        found = own
+    else:
+        shipped = fitting(problem, knows)
+        path = checkpoint_path(checkpoint, shipped.name)
+        found = RepulsionNetwork.load(path) if own is None else _with_weights(own, path)
+        note = "" if checkpoint else f"learned uses the shipped weights for {shipped.purpose}."
+    return Chosen(found, knows or marked_knows(found), path, note)
+
+
+def scores_of(network: Network, problem: Problem) -> Repulsion:
+    """Symmetric, with a zero diagonal, whatever the network gives. They keep their gradient."""
+    drops = problem.drops
+    if type(network) is RepulsionNetwork:
+        return network.scores_for(problem)
+    offered = if_named(network, gain_error_db=problem.gain_error_db)
+    check_signature(network, 2, "(drops, system)", **offered)
+    given = matrices_from(network, drops, problem.system, **offered)
+    what, shape = f"the result of {name_of(network)}", (len(drops), drops.users, drops.users)
     scores = tensors.batched(what, given, shape, "drops, users, users", drops.gain)
-    return valid_repulsion((scores + scores.mT) / 2)
+    scores = scores if scores.dtype == torch.float32 else scores.double()
+    scores = scores.masked_fill(torch.eye(drops.users, device=scores.device).bool(), 0)
+    fix = "a network's scores must be finite, apart from the diagonal"
+    tensors.refuse_unless(scores.isfinite(), what, scores.detach(), fix)
+    return scores / 2 + scores.mT / 2
 
 
-def trained_for(problem: Problem) -> str:
-    return "max_min" if problem.is_max_min else "full"
-
-
-def _own_network(module: Callable[..., Any]) -> Loader:
-    def load(checkpoint: Any, power: str) -> Callable[..., Any]:
-        if checkpoint is None or checkpoint == UNTRAINED:
-            return module
-        path, loaded = checkpoint_path(checkpoint, power), copy.deepcopy(module)
-        if not isinstance(loaded, nn.Module):
-            raise InputError(f"{name_of(module)} has no weights to load; leave checkpoint out")
-        try:
-            loaded.load_state_dict(read_weights(path))
-        except RuntimeError:
-            raise InputError(
-                f"the weights in {path} do not fit {name_of(module)}; name the class that they "
-                "were saved from"
-            ) from None
-        return loaded
-
-    return load
-
-
-NETWORKS: Registry[Loader] = Registry(
-    "network",
-    {_SHIPPED: lambda checkpoint, power: RepulsionNetwork.load(checkpoint, power=power)},
-    adopt=_own_network,
-)
+def _with_weights(own: Network, path: Path) -> nn.Module:
+    if not isinstance(own, nn.Module):
+        raise InputError(f"{name_of(own)} has no weights to load; leave checkpoint out")
+    stored, loaded = load_any(path), copy.deepcopy(own)
+    saved_from = stored.architecture.get(CLASS)
+    if saved_from not in (None, *(kind.__name__ for kind in type(own).__mro__)):
+        raise InputError(
+            f"checkpoint {path} holds the weights of a {saved_from}, not of a {name_of(own)}; "
+            "name that class as network="
+        )
+    try:
+        loaded.load_state_dict(stored.weights)
+    except RuntimeError:
+        raise InputError(
+            f"the weights in {path} do not fit {name_of(own)}; name the class that they "
+            "were saved from"
+        ) from None
+    return mark_knows(loaded.eval(), stored.training.get("knows"))

@@ -1,35 +1,44 @@
-"""Train the repulsion network on fresh drops."""
+"""Train a repulsion network on fresh drops."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from cfgpu.assignment.objectives import OBJECTIVES, Objective
 from cfgpu.assignment.problem import Problem
 from cfgpu.assignment.search.anticluster import most_repulsive
+from cfgpu.assignment.search.swap_search import Repulsion
+from cfgpu.backends.memory import each_chunk
 from cfgpu.backends.precision import full_precision
 from cfgpu.core.checks import InputError, one_of, positive, valid_seed, whole_number
-from cfgpu.core.system import System
+from cfgpu.core.own_code import name_of, seeded
 from cfgpu.learning.checkpoint import Checkpoint
 from cfgpu.learning.estimators import ESTIMATORS, search
+from cfgpu.learning.knowing import knowing, valid_knows
 from cfgpu.learning.network import RepulsionNetwork
-from cfgpu.network.drops import Drops, replace_unchecked
+from cfgpu.learning.networks import scores_of, untrained_for
+from cfgpu.network.keys import Knowledge
+from cfgpu.network.knowledge import as_known
 from cfgpu.numerics.rng import Stream
 
 # Drop numbers far beyond any sweep's, so that no seed evaluates on drops that were trained on.
 FIRST_TRAINING_DROP, FIRST_VALIDATION_DROP = 2**40, 2**41
 _WARM_UP_STEPS = 20
 _SHARE_WITHOUT_POSITIONS = 0.3
+_BATCHES_AT_ONCE = 4
+_EXACT = Knowledge()
+_WHAT_IS_LEFT = (
+    "the best checkpoint is intact, so use it, or train again with a lower learning_rate"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
     """How to train. `conf/train.yaml` explains the fields and holds their defaults."""
 
-    power: str
-    objective: str
     estimator: str
     steps: int
     batch: int
@@ -37,44 +46,80 @@ class Recipe:
     learning_rate: float
     width: int
     seed: int
+    messages: int = 0
+    knows: str | None = None
 
     def __post_init__(self) -> None:
-        OBJECTIVES.resolve(self.objective)
         one_of("estimator", self.estimator, ESTIMATORS)
         whole_number("steps", self.steps)
         whole_number("batch", self.batch)
         whole_number("starts", self.starts, least=2)
         positive("learning_rate", self.learning_rate)
         valid_seed(self.seed)
+        valid_knows(self.knows)
+
+    @classmethod
+    def picked_from(cls, config: Mapping[str, Any]) -> "Recipe":
+        return cls(**{declared.name: config[declared.name] for declared in fields(cls)})
 
 
 class Trainer:
-    """A step depends only on the weights, the optimiser's state and its number: it can resume."""
+    """A step depends only on the weights, the optimiser's state and its number: it can resume.
 
-    def __init__(self, recipe: Recipe, device: torch.device) -> None:
-        self.recipe = recipe
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(recipe.seed)
-            self.network = RepulsionNetwork(power=recipe.power, width=recipe.width).to(device)
-        self.optimizer = torch.optim.Adam(self.network.parameters())
-        self.done = 0
+    The network sees what `Knowledge` and the recipe let it. The rewards use the truth.
+    """
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        example: Problem,
+        knowledge: Knowledge = _EXACT,
+        network: nn.Module | None = None,
+    ) -> None:
+        """Without a `network`, it trains one of ours that suits the example."""
+        self.recipe, self.done = recipe, 0
+        if network is None:
+            told = replace(example, gain_error_db=knowledge.gain_error_db)
+            with torch.random.fork_rng(devices=[]):
+                torch.default_generator.manual_seed(recipe.seed)
+                network = untrained_for(
+                    told, recipe.knows, width=recipe.width, messages=recipe.messages
+                )
+        self.network = network.to(example.drops.gain.device)
+        if not any(weights.requires_grad for weights in network.parameters()):
+            raise InputError(
+                f"{name_of(network)} has no parameters to train; give it some, or use it as it "
+                "is, with assign('repulsive', ..., repulsion=module)"
+            )
+        self.optimizer = torch.optim.Adam(network.parameters())
 
     @full_precision()
-    def step(self, problem: Problem) -> float:
-        """Take one step, and return the objective of its hard assignments in bit/s."""
-        recipe, drops, system = self.recipe, problem.drops, problem.system
-        objective = Objective(OBJECTIVES.resolve(recipe.objective))
+    @torch.enable_grad()
+    def try_out(self, problem: Problem, knowledge: Knowledge) -> None:
+        """Refuse a network whose scores have the wrong shape, are not finite or cannot learn."""
+        with seeded(self.recipe.seed):
+            scores = scores_of(self.network.eval(), self._seen(problem, knowledge))
+        if not scores.requires_grad:
+            raise InputError(
+                f"the scores of {name_of(self.network)} have no gradient; compute them from its "
+                "parameters in torch, without detach, no_grad or NumPy"
+            )
 
-        def reward(pilots: Tensor) -> Tensor:
-            return objective.per_user(problem.throughput(pilots).double())
+    @full_precision()
+    @torch.enable_grad()
+    def step(self, problem: Problem, knowledge: Knowledge = _EXACT) -> float:
+        """Take one step, and return the objective of its hard assignments, for each user."""
+        recipe, pilots = self.recipe, problem.system.pilots
 
-        # Some steps hide the positions, which users' own gains often lack.
-        if np.random.default_rng([recipe.seed, self.done, 1]).random() < _SHARE_WITHOUT_POSITIONS:
-            drops = replace_unchecked(drops, ap_positions=None, user_positions=None)
-        scores = self._finite(self.network(drops, system))
-        stream = Stream(recipe.seed, drops.index, "training")
-        found = search(scores, reward, system.pilots, stream, recipe.starts)
-        loss = ESTIMATORS[recipe.estimator](found, reward, system.pilots, stream)
+        def reward(labels: Tensor) -> Tensor:
+            return problem.objective.per_user(problem.throughput(labels).double())
+
+        with seeded(recipe.seed, self.done):  # for dropout
+            seen = self._sometimes_without_positions(self._seen(problem, knowledge))
+            scores = self._scores(self.network.train(), seen)
+        stream = Stream(recipe.seed, problem.drops.index, "training")
+        found = search(scores, reward, pilots, stream, recipe.starts)
+        loss = ESTIMATORS[recipe.estimator](found, reward, pilots, stream)
         self.optimizer.zero_grad()
         loss.backward()
         self._finite(loss + torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0))
@@ -86,10 +131,20 @@ class Trainer:
 
     @torch.no_grad()
     @full_precision()
-    def assign(self, drops: Drops, system: System) -> Tensor:
+    def scores(self, problem: Problem, knowledge: Knowledge = _EXACT) -> Repulsion:
+        """As they are in use. The network gets a few batches at a time."""
+        count, batch = len(problem.drops), self.recipe.batch
+
+        def chunk(part: slice) -> Repulsion:
+            return self._scores(self.network.eval(), self._seen(problem[part], knowledge))
+
+        with seeded(self.recipe.seed):
+            return torch.cat(list(each_chunk(chunk, count, _BATCHES_AT_ONCE * batch)))
+
+    def assign(self, problem: Problem, knowledge: Knowledge = _EXACT) -> Tensor:
         """The hard assignment that the network's scores give from one start."""
-        scores = self._finite(self.network(drops, system))
-        return most_repulsive(scores, system.pilots, self.recipe.seed, drops.index)
+        scores, index = self.scores(problem, knowledge), problem.drops.index
+        return most_repulsive(scores, problem.system.pilots, self.recipe.seed, index)
 
     def optimizer_state(self) -> dict[str, Tensor]:
         states = self.optimizer.state_dict()["state"].items()
@@ -106,10 +161,28 @@ class Trainer:
         self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": state})
         self.done = checkpoint.training["step"]
 
+    def _seen(self, problem: Problem, knowledge: Knowledge) -> Problem:
+        drops = as_known(problem.drops, knowledge, problem.seed)
+        told = replace(problem, drops=drops, gain_error_db=knowledge.gain_error_db)
+        return knowing(told, self.recipe.knows)
+
+    def _sometimes_without_positions(self, seen: Problem) -> Problem:
+        """Ours must serve users' own gains too, which often lack them, unless `knows` is given."""
+        if type(self.network) is not RepulsionNetwork or self.recipe.knows is not None:
+            return seen
+        draw = np.random.default_rng([self.recipe.seed, self.done, 1]).random()
+        return knowing(seen, "gains") if draw < _SHARE_WITHOUT_POSITIONS else seen
+
+    def _scores(self, network: nn.Module, seen: Problem) -> Repulsion:
+        try:
+            scores = scores_of(network, seen)
+        except InputError as error:
+            raise InputError(f"at step {self.done + 1}, {error}; {_WHAT_IS_LEFT}") from None
+        return self._finite(scores)
+
     def _finite(self, values: Tensor) -> Tensor:
         if not values.isfinite().all():
             raise InputError(
-                f"the loss turned NaN or infinite at step {self.done + 1}; the best checkpoint is "
-                "intact, so use it, or train again with a lower learning_rate"
+                f"the loss turned NaN or infinite at step {self.done + 1}; {_WHAT_IS_LEFT}"
             )
         return values

@@ -114,7 +114,7 @@ class Solver:
 
     def proof_holds(self, evaluated: Problem) -> bool:
         """Whether what the method is given is what is evaluated, as far as it reads that."""
-        needs, uses, _ = self.reads(evaluated)
+        needs, uses, *_ = self.reads(evaluated)
         misled_on_gains = self.knowledge.gain_error_db and needs not in ("positions", "nothing")
         reads_places = needs not in ("gains", "nothing") or (
             uses != "nothing" and read_by_surrogate(self.aim(evaluated)) == "both"

@@ -1,5 +1,6 @@
 """One verb for every method."""
 
+import logging
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +19,8 @@ from cfgpu.methods.oracle import ORACLE_METHOD, is_oracle
 from cfgpu.methods.pilot_power import ALTERNATIONS, STEPS, with_pilot_power
 from cfgpu.methods.solver import Solver, with_keys
 from cfgpu.network.drops import Drops, check_drops
+
+_log = logging.getLogger(__name__)
 
 
 @shows_link_keywords
@@ -54,7 +57,10 @@ def solve(method: Any, drops: Drops, system: System, *, seed: int = 0, **options
     # In the library, the link that a method aims at is the one that will be evaluated.
     solver = Solver.of(method, options)
     link = Link.build(with_keys(LinkKeys(), solver.link), drops, system, valid_seed(seed))
-    return solve_problem(replace(solver, link={}), Problem(drops, system, link))
+    solver, problem = replace(solver, link={}), Problem(drops, system, link)
+    if note := solver.reads(problem).note:
+        _log.info(note)
+    return solve_problem(solver, problem)
 
 
 @shows_link_keywords

@@ -72,6 +72,8 @@ _BUILT_IN = {
     # 3GPP urban microcell at 2 GHz.
     "umi": LogDistance(far_intercept_db=-30.5, far_slope_db=36.7, shadowing_db=4.0, height_m=10.0),
 }
+# What stands in for gains that are not known, without its shadowing.
+NOMINAL = _BUILT_IN["umi"]
 PROPAGATIONS: Registry[Propagation] = Registry("propagation", _BUILT_IN, adopt=OwnPropagation)
 
 

@@ -35,8 +35,8 @@ def test_searches_accept_by_the_link_that_they_are_told(link):
     assert (total("rate_search", start=start) >= at_start * (1 - 1e-9)).all()
     untold = total("rate_search", {"power": "full" if "power" in link else "max_min"})
     assert total("rate_search").sum() > untold.sum()
-    by_pair_loss = total("repulsive", repulsion="pair_loss")
-    assert (total("learned", restarts=4) >= by_pair_loss * (1 - 1e-9)).all()
+    by_pair_loss, network = total("repulsive", repulsion="pair_loss"), cfgpu.RepulsionNetwork.load()
+    assert (total("learned", restarts=4, checkpoint=network) >= by_pair_loss * (1 - 1e-9)).all()
 
 
 def test_every_function_and_command_has_the_links_keywords_with_the_same_defaults():

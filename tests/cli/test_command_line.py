@@ -5,8 +5,9 @@ from pathlib import Path
 import pytest
 import torch
 
-from cfgpu.cli.configuration import CONF, default_config
+from cfgpu.cli.configuration import default_config
 from cfgpu.cli.main import COMMANDS
+from cfgpu.core.files import CONF
 from tests.shared_data import ROOT
 
 NO_GPU = pytest.mark.skipif(torch.cuda.is_available(), reason="this machine has a GPU")

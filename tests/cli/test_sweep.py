@@ -7,7 +7,7 @@ import pytest
 
 import cfgpu
 from cfgpu.benchmark import plain
-from cfgpu.cli.configuration import CONF
+from cfgpu.core.files import CONF
 from cfgpu.report.findings import findings
 from cfgpu.report.summary import summarise
 from tests.events import read_events
@@ -107,6 +107,7 @@ def test_every_preset_runs(preset, cfgpu_command):
         "scalability": "users=[20,40,60]",
         "pilots": "pilots=[1,9,40]",
         "leaderboard": "layout=uniform",
+        "schemes": "layout=uniform aps=20 users=12 realisations=4",
     }
     drawing, extra = preset in ("scalability", "leaderboard"), smaller.get(preset, "")
     cfgpu_command(f"sweep experiment={preset} drops=2 figures={drawing} out=run {extra}")

@@ -25,18 +25,13 @@ def test_training_beats_the_pair_loss_that_it_starts_from(estimator):
         "width": 16,
         "seed": 0,
     }
-    trainer = Trainer(
-        Recipe(power="max_min", objective="sum_rate", estimator=estimator, **settings),
-        torch.device("cpu"),
-    )
     system, sizes = cfgpu.System(pilots=5), {"aps": 50, "users": 20, "propagation": "umi"}
-    held_out = cfgpu.sample_drops(500, seed=1, **sizes)
-    before = cfgpu.evaluate(held_out, trainer.assign(held_out, system), system).throughput[:, 0]
+    held_out = Problem.of(cfgpu.sample_drops(500, seed=1, **sizes), system)
+    trainer = Trainer(Recipe(estimator=estimator, **settings), held_out)
+    before = held_out.value(trainer.assign(held_out))
     for step in range(200):
         trainer.step(Problem.of(cfgpu.sample_drops(16, first=16 * step, **sizes), system))
-    gain = (
-        cfgpu.evaluate(held_out, trainer.assign(held_out, system), system).throughput[:, 0] - before
-    )
+    gain = held_out.value(trainer.assign(held_out)) - before
     assert gain.mean() > 3 * gain.std() / len(gain) ** 0.5
 
 

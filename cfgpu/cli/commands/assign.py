@@ -64,7 +64,8 @@ def assign_site(request: Request) -> Path:
         "max_changes": config["max_changes"],
     }
     options = entry.options | {name: value for name, value in given.items() if value is not None}
-    solution = solve_problem(Solver.of(entry.name, options), problem)
+    solver = Solver.of(entry.name, options)
+    solution = solve_problem(solver, problem)
     result = evaluate_solution(problem, solution)
     baseline = _by_chance(problem, draws)
     records = _records(drops, solution, result, baseline)
@@ -81,6 +82,8 @@ def assign_site(request: Request) -> Path:
     gain = f" ({mean / by_chance - 1:+.1%})" if by_chance else ""
     print(f"\n{as_table(records[:_ROWS_PRINTED], 'simple')}{more}\n")
     print(f"Mean {mean:.2f} Mbit/s with {entry.label}, {by_chance:.2f} with random pilots{gain}.")
+    if note := solver.reads(problem).note:
+        print(note)
     if earlier is not None:
         print(changes_in_words(records, earlier, _mean_with(problem, earlier, solution)))
     if scenario.is_approximate:

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from cfgpu.cli.progress import progress_bar
 from cfgpu.core.atomic import atomic_file
 from cfgpu.core.checks import InputError
 from cfgpu.core.tensors import valid_device
@@ -21,6 +20,7 @@ from cfgpu.experiment.store.naming import SWEEP, Request, folder_of
 from cfgpu.experiment.store.run import MAP_FILE, load_run
 from cfgpu.experiment.tasks import Task, missing_tasks
 from cfgpu.experiment.workers import check_engine, compute_on_workers
+from cfgpu.report.progress import progress_bar
 from cfgpu.report.writing import report
 
 _log = logging.getLogger(__name__)
@@ -46,6 +46,8 @@ def sweep(request: Request) -> Path:
             Blocks(folder / name).tidy()
         tasks = missing_tasks(plan, folder)
         _check_disk(plan, folder, tasks)
+        for note in dict.fromkeys(job.reads.note for job in jobs.values() if job.reads.note):
+            _log.info(note)
         total = sum(job.scenario.drops for job in jobs.values())
         lacking = sum(task.size for task in tasks)
         if lacking < total:

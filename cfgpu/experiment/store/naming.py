@@ -6,6 +6,7 @@ from their defaults. So a new key renames nothing, as long as its default change
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from cfgpu.core.checks import InputError
@@ -43,6 +44,7 @@ class Format1(NamedTuple):
 
     identity: Sequence[str]  # a folder belongs to one value of each
     every: Sequence[str]
+    later: Mapping[str, Any] = MappingProxyType({})  # its own keys since, with their defaults
 
 
 SWEEP = Format1(
@@ -62,6 +64,7 @@ TRAIN = Format1(
         *(*_TRAINING_DATA, "name", *_RECIPE, "seed", "validate_every", "validation_drops"),
         *("out", "device", "threads"),
     ),
+    later={"network": None, "knows": None, "messages": 0, "together": []},
 )
 _ASSIGN = (
     *("method", "seed", "random_draws", "out", "export", "device", "dtype", "input", *_READER),
@@ -79,13 +82,18 @@ class Request(NamedTuple):
 
 def identity_of(config: Mapping[str, Any], command: Format1) -> dict[str, Any]:
     """The settings that a command's folder belongs to."""
-    return _picked(config, command.identity) | _later(config, command.identity, DEFAULTS)
+    return _picked(config, command.identity) | _later(
+        config, command.identity, {**DEFAULTS, **command.later}
+    )
 
 
 def refuse_another_identity(
-    folder: Path, stored: Mapping[str, Any], identity: Mapping[str, Any]
+    folder: Path,
+    stored: Mapping[str, Any],
+    identity: Mapping[str, Any],
+    later: Mapping[str, Any] = MappingProxyType({}),
 ) -> None:
-    if differing := differences(stored, identity):
+    if differing := differences({**later, **stored}, {**later, **identity}):
         listed = ", ".join(f"{key}={value}" for key, value in differing.items())
         raise InputError(f"{folder} holds a different run, with {listed}; choose another out=")
 
@@ -107,7 +115,9 @@ def folder_of(request: Request, command: Format1) -> Path:
         return out
     keys = command.every if request.multirun else command.identity
     named = [config[key] for key in keys]
-    if later := _later(config, keys, request.defaults if request.multirun else DEFAULTS):
+    if later := _later(
+        config, keys, request.defaults if request.multirun else {**DEFAULTS, **command.later}
+    ):
         named.append(later)
     return (out or Path("outputs")) / f"{safe_name(str(config['name']))}-{digest(named)[:8]}"
 

@@ -7,12 +7,11 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from cfgpu.assignment.objectives import OBJECTIVES, Objective
-from cfgpu.assignment.search.repulsive import repulsive
+from cfgpu.assignment.problem import Problem
 from cfgpu.backends.precision import full_precision
-from cfgpu.core.checks import whole_number
 from cfgpu.experiment.scenario import Scenario
 from cfgpu.learning.trainer import FIRST_VALIDATION_DROP, Trainer
+from cfgpu.methods.solver import Solver
 from cfgpu.network.drops import Drops
 from cfgpu.network.geometry import pairwise_distance
 from cfgpu.report.events import Events
@@ -27,6 +26,7 @@ from cfgpu.report.style import (
 )
 from cfgpu.report.summary import MEGA
 from cfgpu.report.tables import as_table
+from cfgpu.training.identity import as_stored
 
 _PICTURED_DROPS, _DISTANCE_BINS, _PICTURE_DPI = 32, 25, 90
 
@@ -35,8 +35,11 @@ _PICTURED_DROPS, _DISTANCE_BINS, _PICTURE_DPI = 32, 25, 90
 class _Case:
     title: str
     scenario: Scenario
-    drops: Drops
+    problem: Problem
     rivals: dict[str, Tensor]  # throughputs
+
+    def value(self, throughput: Tensor) -> float:
+        return float(self.problem.objective.per_user(throughput).mean()) / MEGA
 
 
 class HeldOut:
@@ -46,17 +49,16 @@ class HeldOut:
         self, scenarios: list[Scenario], trainer: Trainer, drops: int, device: torch.device
     ) -> None:
         self.trainer = trainer
-        self.objective = Objective(OBJECTIVES.resolve(trainer.recipe.objective)).per_user
-        count = -(-whole_number("validation_drops", drops) // len(scenarios))
-        settings = [scenario.record for scenario in scenarios]
+        count = -(-drops // len(scenarios))
+        settings = [as_stored(scenario.record) for scenario in scenarios]
         varied = [key for key in settings[0] if any(s[key] != settings[0][key] for s in settings)]
         self.cases = [
             self._case(
-                ", ".join(f"{key}={scenario.record[key]}" for key in varied) or "all",
+                ", ".join(f"{key}={record[key]}" for key in varied) or "all",
                 scenario,
                 scenario.draw(FIRST_VALIDATION_DROP, count, device, torch.float32),
             )
-            for scenario in scenarios
+            for scenario, record in zip(scenarios, settings, strict=True)
         ]
         self.reference = next(iter(self.cases[0].rivals))
 
@@ -69,8 +71,8 @@ class HeldOut:
             for name, board in ({"learned": events} | rivals).items():
                 mean = float(throughputs[name].mean()) / MEGA
                 board.scalar(f"validation/mean_mbps, {case.title}", mean, step)
-            ours, theirs = (self._value(throughputs[name]) for name in ("learned", self.reference))
-            ratios.append(ours / theirs if theirs else 1.0)
+            ours, theirs = (case.value(throughputs[name]) for name in ("learned", self.reference))
+            ratios.append(1 + (ours - theirs) / abs(theirs) if theirs else 1.0)
             if case is self.cases[0]:
                 self._log_pictures(case, throughputs, events)
         score = float(np.mean(ratios))
@@ -80,35 +82,33 @@ class HeldOut:
         return score
 
     def table(self) -> str:
-        recipe = self.trainer.recipe
+        record = as_stored(self.cases[0].scenario.record)
         records = [
             {"scenario": case.title}
-            | {n: self._value(t) for n, t in self._throughputs(case).items()}
+            | {n: case.value(t) for n, t in self._throughputs(case).items()}
             for case in self.cases
         ]
-        common = ", where every user has the common rate" if recipe.power == "max_min" else ""
+        common = ", where every user has the common rate" if record["power"] == "max_min" else ""
         return (
-            f"Validation, from one start: {recipe.objective} in Mbit/s per user under "
-            f"{recipe.power} power{common}\n\n{as_table(records, 'simple')}"
+            f"Validation, from one start: {record['objective']} in Mbit/s per user under "
+            f"{record['power']} power{common}\n\n{as_table(records, 'simple')}"
         )
 
     @full_precision()
     def _case(self, title: str, scenario: Scenario, drops: Drops) -> _Case:
         problem = scenario.problem(drops)
+        by_gains = "inverse_distance" if self.trainer.recipe.knows == "positions" else "pair_loss"
         repulsions = {"repulsive": "euclidean"} if drops.user_positions is not None else {}
-        rivals = {
-            name: problem.throughput(repulsive(problem, repulsion=repulsion))
-            for name, repulsion in (repulsions | {"pair_loss": "pair_loss"}).items()
-        }
-        return _Case(title, scenario, drops, rivals | {"oracle": problem.throughput(None)})
+        rivals = {}
+        for name, repulsion in (repulsions | {by_gains: by_gains}).items():
+            solver = Solver.of("repulsive", {"repulsion": repulsion}, scenario.knowledge)
+            rivals[name] = problem.throughput(solver(problem).labels)
+        return _Case(title, scenario, problem, rivals | {"oracle": problem.throughput(None)})
 
     @full_precision()
     def _throughputs(self, case: _Case) -> dict[str, Tensor]:
-        labels = self.trainer.assign(case.drops, case.scenario.system)
-        return {"learned": case.scenario.problem(case.drops).throughput(labels)} | case.rivals
-
-    def _value(self, throughput: Tensor) -> float:
-        return float(self.objective(throughput).mean()) / MEGA
+        labels = self.trainer.assign(case.problem, case.scenario.knowledge)
+        return {"learned": case.problem.throughput(labels)} | case.rivals
 
     def _log_pictures(self, case: _Case, throughputs: dict[str, Tensor], events: Events) -> None:
         with paper_style():
@@ -117,7 +117,7 @@ class HeldOut:
             draw_cdfs(axes, values, styles(throughputs))
             add_legend(figure)
             pictures = {"cdf": figure}
-            if case.drops.user_positions is not None and case.drops.users > 1:
+            if case.problem.drops.user_positions is not None and case.problem.drops.users > 1:
                 pictures["repulsion_against_distance"] = self._against_distance(case)
             for name, picture in pictures.items():
                 events.image(
@@ -127,9 +127,10 @@ class HeldOut:
     @torch.no_grad()
     def _against_distance(self, case: _Case) -> Figure:
         """Adding a constant for each user changes no balanced assignment, so that is taken out."""
-        drops = case.drops[:_PICTURED_DROPS]
+        problem = case.problem[:_PICTURED_DROPS]
+        drops = problem.drops
         assert drops.user_positions is not None
-        scores = self.trainer.network(drops, case.scenario.system)
+        scores = self.trainer.scores(problem, case.scenario.knowledge)
         typical = scores.median(2, keepdim=True).values
         one, other = np.triu_indices(drops.users, 1)
         centred = scores - typical - typical.mT + typical.median(1, keepdim=True).values

@@ -1,0 +1,1 @@
+"""What our repulsion network is shown, for each kind of knowledge and receiver."""

@@ -1,0 +1,207 @@
+"""A training run's folder: validation, checkpoints, TensorBoard and resuming."""
+
+import copy
+import logging
+import math
+import shlex
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from cfgpu.backends.threads import use_threads
+from cfgpu.core.checks import InputError, whole_number, whole_number_or_none
+from cfgpu.core.own_code import name_of, seeded
+from cfgpu.core.tensors import valid_device
+from cfgpu.experiment.keys import DEFAULTS, REPLACED_BY_INPUT
+from cfgpu.experiment.recording import write_config
+from cfgpu.experiment.scenario import Scenario, points_of, scenario_at
+from cfgpu.experiment.source import read_site
+from cfgpu.experiment.store.claiming import claim_for_training
+from cfgpu.experiment.store.locking import exclusive
+from cfgpu.experiment.store.naming import TRAIN, Request, folder_of, refuse_another_identity
+from cfgpu.learning import checkpoint
+from cfgpu.learning.knowing import mark_knows
+from cfgpu.learning.network import RepulsionNetwork, architecture_of, checkpoint_of
+from cfgpu.learning.networks import NETWORKS
+from cfgpu.learning.trainer import FIRST_TRAINING_DROP, Recipe, Trainer
+from cfgpu.link.keys import LinkKeys
+from cfgpu.link.link import Link
+from cfgpu.network.drops import Drops
+from cfgpu.report.board import settings_text
+from cfgpu.report.events import Events
+from cfgpu.report.progress import progress_bar
+from cfgpu.training.held_out import HeldOut
+from cfgpu.training.identity import as_stored, training_identity
+
+BEST, LAST = "best.safetensors", "last.safetensors"
+_TRIAL_DROPS = 2
+_log = logging.getLogger(__name__)
+
+
+class Training:
+    """Building one refuses all bad input that can be found without training."""
+
+    def __init__(self, config: Mapping[str, Any], own_drops: Drops | None = None) -> None:
+        self.config, self.recipe = config, Recipe.picked_from(config)
+        self.device = valid_device(config["device"])
+        self.every = whole_number("validate_every", config["validate_every"])
+        self.threads = whole_number_or_none("threads", config["threads"])
+        whole_number("validation_drops", config["validation_drops"])
+        self.scenarios = _scenarios(config, own_drops)
+        trials = [
+            (
+                point.problem(point.draw(0, _TRIAL_DROPS, self.device, torch.float32)),
+                point.knowledge,
+            )
+            for point in self.scenarios
+        ]
+        # With errors at any point, ours must be able to allow for them.
+        hardest = max(trials, key=lambda trial: trial[1].gain_error_db)
+        self.trainer = Trainer(self.recipe, *hardest, _own_network(config["network"]))
+        for trial in trials:
+            self.trainer.try_out(*trial)
+        self.identity = training_identity(config, own_drops)
+
+    def default_folder(self, request: Request) -> Path:
+        """Changed code in a user's network starts a new run."""
+        code = self.identity.get("network_code")
+        named = {"network": [self.config["network"], code]} if code else {}
+        return folder_of(request._replace(config={**request.config, **named}), TRAIN)
+
+    def run(self, folder: Path) -> None:
+        """Train or resume, leave the best weights in the network, and print how they do."""
+        trainer, recipe, stored = self.trainer, self.recipe, as_stored(self.config)
+        with use_threads(self.threads):
+            with exclusive(folder):
+                best = self._resume(folder)
+                ledger = claim_for_training(folder, self.identity, resumed=trainer.done > 0)
+                write_config(ledger, stored)
+                held_out = HeldOut(self.scenarios, trainer, stored["validation_drops"], self.device)
+                events = Events(ledger, "learned")
+                events.text("settings", settings_text(stored))
+                with progress_bar(stored["name"], "steps", recipe.steps, trainer.done) as bar:
+                    while trainer.done < recipe.steps:
+                        self._step(events)
+                        bar.update()
+                        if trainer.done % self.every == 0 or trainer.done == recipe.steps:
+                            best = self._save(folder, held_out.run(events), best)
+                            events.write()
+                            bar.set_postfix_str(f"best {best - 1:+.2%} over {held_out.reference}")
+            trainer.network.load_state_dict(checkpoint.load(folder / BEST).weights)
+            mark_knows(trainer.network.eval(), recipe.knows)
+            print(f"\n{held_out.table()}\n")
+
+    def print_usage(self, folder: Path | None) -> None:
+        """One line for the library, and for a network that a command can name, one for a sweep."""
+        stored, given = as_stored(self.config), self.config["network"]
+        is_ours = type(self.trainer.network) is RepulsionNetwork
+        setting = {
+            key: stored[key][0] if isinstance(stored[key], list) else stored[key]
+            for key in (*vars(LinkKeys()), "objective", "gain_error_db", "position_error_m")
+            if stored[key] != DEFAULTS[key]
+        }
+        options: dict[str, Any] = {}
+        if folder is not None:
+            print(f"Saved in {folder}: {BEST}, {LAST}, tensorboard/, config.yaml")
+            kind = type(self.trainer.network)
+            path = given if isinstance(given, str) else f"{kind.__module__}.{kind.__name__}"
+            options = ({} if is_ours else {"network": path}) | {"checkpoint": str(folder / BEST)}
+        listed = [f"{key}={value!r}" for key, value in (options | setting).items()]
+        listed = listed if options else ["checkpoint=network", *listed]
+        print(f"In Python: cfgpu.assign('learned', drops, system, {', '.join(listed)})")
+        if options and not options.get("network", "").startswith("__main__."):
+            entry = ",".join(f"{key}:{_quoted(value)}" for key, value in options.items())
+            words = [f"methods=[repulsive,{{name:learned,options:{{{entry}}}}}]"]
+            words += [f"{key}={value}" for key, value in setting.items()]
+            print(f"In a sweep: cfgpu sweep {shlex.join(words)}")
+
+    def _step(self, events: Events) -> None:
+        """Scenarios take turns, in an order that is shuffled anew for each round."""
+        trainer, recipe = self.trainer, self.recipe
+        turn, place = divmod(trainer.done, len(self.scenarios))
+        order = np.random.default_rng([recipe.seed, turn]).permutation(len(self.scenarios))
+        scenario = self.scenarios[order[place]]
+        first = FIRST_TRAINING_DROP + trainer.done * recipe.batch
+        drops = scenario.draw(first, recipe.batch, self.device, torch.float32)
+        value = trainer.step(scenario.problem(drops), scenario.knowledge)
+        objective, power = (as_stored(scenario.record[key]) for key in ("objective", "power"))
+        events.scalar(f"training/{objective}_mbps, {power} power", value / 1e6, trainer.done)
+
+    def _save(self, folder: Path, score: float, best: float) -> float:
+        """Save the last checkpoint, and the best if this is it. Return the best score."""
+        trainer = self.trainer
+        record = self.identity | {"steps": self.recipe.steps, "step": trainer.done, "score": score}
+        if score > best:
+            checkpoint.save(folder / BEST, checkpoint_of(trainer.network, record))
+        checkpoint.save(
+            folder / LAST, checkpoint_of(trainer.network, record, trainer.optimizer_state())
+        )
+        return max(best, score)
+
+    def _resume(self, folder: Path) -> float:
+        """Continue from the last checkpoint, or else the best, and return the best score so far."""
+        trainer, names = self.trainer, [name for name in (LAST, BEST) if (folder / name).exists()]
+        stored = [checkpoint.load(folder / name) for name in names]
+        for found in stored:
+            refuse_another_identity(folder, found.training, self.identity, TRAIN.later)
+            refuse_another_identity(folder, found.architecture, architecture_of(trainer.network))
+        if not stored:
+            return -math.inf
+        try:
+            trainer.resume(stored[0])
+        except (KeyError, ValueError, RuntimeError):
+            if type(trainer.network) is RepulsionNetwork:
+                raise checkpoint.damaged(folder / names[0]) from None
+            raise InputError(
+                f"the weights in {folder} do not fit this {name_of(trainer.network)}; build it as "
+                "it was then, or choose another out="
+            ) from None
+        _log.info("Resuming %s from step %d.", folder, trainer.done)
+        if BEST not in names:
+            checkpoint.save(folder / BEST, checkpoint_of(trainer.network, stored[0].training))
+        return float(stored[-1].training["score"])
+
+
+def _own_network(given: Any) -> nn.Module | None:
+    """An object is trained itself. One that was named is shared, so a copy of it is trained."""
+    if given is None or isinstance(given, nn.Module):
+        return given
+    with seeded(0):
+        found = NETWORKS.resolve(given)
+    if found is not None and not isinstance(found, nn.Module):
+        raise InputError(f"{name_of(found)} is not an nn.Module, so it has no weights to train")
+    return copy.deepcopy(found)
+
+
+def _quoted(text: str) -> str:
+    """As Hydra reads it within a mapping."""
+    return text if all(c.isascii() and (c.isalnum() or c in "./_-") for c in text) else f'"{text}"'
+
+
+def _scenarios(config: Mapping[str, Any], own_drops: Drops | None) -> list[Scenario]:
+    """Every combination of the listed settings. A file takes the place of the random model."""
+    points = points_of(config)
+    site = read_site(points[0]) if own_drops is None else own_drops
+    if site is not None:
+        points = points_of({**config, **{key: DEFAULTS[key] for key in REPLACED_BY_INPUT}})
+    scenarios = [scenario_at(point, site) for point in points]
+    for scenario in scenarios:
+        scenario.check(torch.float32)
+        _check_link(scenario.problem(scenario.draw(0, 1, "cpu", torch.float32)).link, config)
+    return scenarios
+
+
+def _check_link(link: Link, config: Mapping[str, Any]) -> None:
+    if link.wants_pilot_power:
+        raise InputError("training sends pilots at full power; leave pilot_power=full")
+    if config["estimator"] == "relaxation" and (
+        link.scheme.needs_labels or link.keys.serving == "book"
+    ):
+        raise InputError(
+            "estimator=relaxation blends assignments, which the MMSE receivers and serving=book "
+            "cannot follow; use estimator=policy_gradient"
+        )
