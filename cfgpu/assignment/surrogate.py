@@ -75,7 +75,7 @@ class Surrogate:
         assert last is None or isinstance(last, GroupModel)
         labels = None if labels is None else self._for_each_draw(labels)
         with unchecked():
-            model, sinr = group_model(self._modelled, labels, last)
+            model, sinr = group_model(self._modelled, labels, last, self._judged)
         is_judged = sinr is not None and self._modelled is self._judged
         value = self._mean(self._judged.value_at(sinr)) if sinr is not None and is_judged else None
         return Near(model if self.draws == 1 else Averaged(model, self.draws), value)
@@ -114,9 +114,15 @@ def _is_closed_form(link: Link) -> bool:
 
 
 def group_model(
-    problem: Problem, labels: Labels | None = None, last: GroupModel | None = None
+    problem: Problem,
+    labels: Labels | None = None,
+    last: GroupModel | None = None,
+    judged: Problem | None = None,
 ) -> tuple[GroupModel, Tensor | None]:
-    """The problem as a sum over groups near these labels, and their SINRs if it needed them."""
+    """The problem as a sum over groups near these labels, and their SINRs if it needed them.
+
+    `last` is the model that it renews, and `judged` the downlink that it stands in for, if any.
+    """
     link, channel = problem.link, problem.channel(labels)
     assert link.scheme.group_model is not None
     if problem.is_max_min:
@@ -125,13 +131,26 @@ def group_model(
         power, heard = link.power.fixed(channel), _heard(channel)
         power = power if heard is None else power * (heard if power.ndim == 2 else heard[:, None])
         return link.scheme.group_model(channel, power, torch.ones_like(channel.snr[:, 0])), None
-    power, sinr = link.serve_channel(channel)
     if problem.objective.is_sum_rate:
+        power, sinr = link.serve_channel(channel)
         return link.scheme.group_model(channel, power, torch.ones_like(sinr)), sinr
-    curves, slope = tabulated(problem, sinr)
-    model = link.scheme.group_model(channel, power, slope)
-    # An approximate model's rates are scaled to the link's, since curves can have corners.
-    nats, modelled = sinr.double().log1p(), _sinr_under(model, channel).double().log1p()
+    return _for_any_objective(problem, channel, judged or problem)
+
+
+def _for_any_objective(
+    problem: Problem, channel: Channel, judged: Problem
+) -> tuple[GroupModel, Tensor]:
+    """An approximate model's rates are scaled to the link's, since curves can have corners."""
+    assert problem.link.scheme.group_model is not None
+    power, sinr = problem.link.serve_channel(channel)
+    true = (
+        sinr
+        if judged is problem
+        else judged.link.serve(judged.drops, judged.system, channel.pilots).sinr
+    )
+    curves, slope = tabulated(judged, true)
+    model = problem.link.scheme.group_model(channel, power, slope)
+    nats, modelled = true.double().log1p(), _sinr_under(model, channel).double().log1p()
     unit = curves.unit * torch.where(nats > 0, modelled / nats, 1)
     return replace(model, utility=replace(curves, unit=unit)), sinr
 

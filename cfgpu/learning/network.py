@@ -69,8 +69,8 @@ class RepulsionNetwork(nn.Module):
         stored = load(path)
         if CLASS in stored.architecture:
             raise InputError(
-                f"checkpoint {path} holds the weights of a {stored.architecture[CLASS]}; name "
-                "that class too, as network=module.Class"
+                f"checkpoint {path} holds the weights of the class {stored.architecture[CLASS]}; "
+                "name that class too, as network=module.Class"
             )
         try:
             with torch.random.fork_rng(devices=[]):  # leave the caller's generator alone

@@ -103,8 +103,8 @@ def _with_weights(own: Network, path: Path) -> nn.Module:
     saved_from = stored.architecture.get(CLASS)
     if saved_from not in (None, *(kind.__name__ for kind in type(own).__mro__)):
         raise InputError(
-            f"checkpoint {path} holds the weights of a {saved_from}, not of a {name_of(own)}; "
-            "name that class as network="
+            f"checkpoint {path} holds the weights of the class {saved_from}, not of "
+            f"{name_of(own)}; name that class as network="
         )
     try:
         loaded.load_state_dict(stored.weights)

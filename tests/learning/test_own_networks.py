@@ -194,7 +194,7 @@ def test_the_lines_that_training_prints_run_and_another_class_is_refused(cfgpu_c
 
     for options, message in (
         ("", "name that class too"),
-        ("network:mine.Other,", "not of a Other"),
+        ("network:mine.Other,", "not of Other"),
     ):
         method = (
             f'methods=[{{name:learned,options:{{{options}checkpoint:"my run/best.safetensors"}}}}]'

@@ -18,6 +18,8 @@ from cfgpu.numerics.groups import group_members, group_sizes, one_hot
 _SHORTLIST, _WIDE_SHORTLIST = 48, 256
 # A change must gain this share of the groups' mean score, which is above their rounding.
 _LEAST_GAIN = {torch.float32: 4e-6, torch.float64: 1e-10}
+# No descent takes so many, unless rounding sends it round in a circle.
+_MOST_STEPS_PER_USER = 3
 
 
 class Cap(NamedTuple):
@@ -53,7 +55,9 @@ def shortlisted_search(
     """
     labels, active = labels.clone(), torch.arange(len(labels), device=labels.device)
     going = torch.ones_like(active, dtype=torch.bool)
-    while groups > 1 and (count := int(going.sum())):
+    for _ in range(_MOST_STEPS_PER_USER * labels.shape[1] if groups > 1 else 0):
+        if not (count := int(going.sum())):
+            break
         if 2 * count <= len(active):  # leaving drops out copies the model, so do that rarely
             kept = going.nonzero().squeeze(1)
             active, model, pair_scores = active[kept], model[kept], pair_scores[kept]
