@@ -6,13 +6,24 @@ import pytest
 import torch
 
 import cfgpu
-from examples import equivalent_error, place_aps, ray_tracers
+from examples import equivalent_error, graph_repulsion, place_aps, power_network, ray_tracers
 from tests.shared_data import ROOT
 
 
 def test_moving_aps_along_the_gradient_raises_throughput_on_unseen_drops():
     before, after = place_aps.main(steps=40)
     assert after > 1.2 * before
+
+
+@pytest.mark.slow
+def test_a_users_graph_network_learns_to_beat_the_papers_repulsion():
+    by_distance, by_network = graph_repulsion.main(steps=250)
+    assert by_network > 1.003 * by_distance
+
+
+def test_a_power_control_network_learns_through_the_sinr():
+    at_full_power, with_network = power_network.main(steps=60)
+    assert with_network > 1.02 * at_full_power
 
 
 @pytest.mark.slow
@@ -54,7 +65,14 @@ def test_deepmimo_paths_add_up_in_power():
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", *(f"docs/{name}.md" for name in ("methods", "library", "fading", "book"))]
+    "page",
+    [
+        "README.md",
+        *(
+            f"docs/{name}.md"
+            for name in ("methods", "library", "fading", "book", "learning", "search")
+        ),
+    ],
 )
 @pytest.mark.slow
 def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
@@ -63,7 +81,9 @@ def test_the_python_in_the_docs_runs(page, tmp_path, monkeypatch):
         r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL
     )
     assert blocks
-    exec("\n".join(blocks), {})
+    exec("\n".join(blocks), names := {})
+    if "logits" in names:  # the gradient example must not start at a stationary point
+        assert names["logits"].grad.abs().max() > 1e-5 * names["soft"].throughput.mean()
 
 
 def test_every_public_name_loads_and_is_documented():
