@@ -26,7 +26,7 @@ from cfgpu.learning.networks import UNTRAINED, Chosen, choose, scores_of
 from cfgpu.numerics.rng import Stream
 
 # Where a value is dear, only so many of the starts' results are judged: the most repulsive.
-_FINALISTS = 6
+_FINALISTS = 12
 # Where none is judged, each start is traded for so many kicks of the iterated search.
 _KICKS_PER_START = 4
 

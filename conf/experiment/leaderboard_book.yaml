@@ -28,6 +28,7 @@ methods:
   - repulsive
   - {name: repulsive, label: inverse_distance, options: {repulsion: inverse_distance}}
   - {name: repulsive, label: pair_loss, options: {repulsion: pair_loss}}
+  - {name: learned, label: untrained, options: {checkpoint: untrained}}
   - learned
   - rate_search
   - {name: rate_search, label: for_the_tail, options: {objective: tail}}
