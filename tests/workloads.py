@@ -6,9 +6,9 @@ from functools import partial
 import torch
 
 import cfgpu
+from cfgpu.assignment.modelling import group_model
 from cfgpu.assignment.problem import Problem
 from cfgpu.assignment.search.neighbourhoods import Neighbourhoods
-from cfgpu.assignment.surrogate import group_model
 from cfgpu.learning.trainer import Recipe, Trainer
 from cfgpu.link.schemes.registry import RECEIVERS
 from cfgpu.methods.registry import METHODS

@@ -9,26 +9,20 @@ from jaxtyping import Float
 from torch import Tensor
 
 from cfgpu.assignment import simpler
+from cfgpu.assignment.modelling import group_model
 from cfgpu.assignment.problem import Problem
 from cfgpu.assignment.search.scores import Averaged, Model
 from cfgpu.assignment.starts import Labels
-from cfgpu.assignment.tabulating import tabulated
 from cfgpu.backends.memory import in_chunks
-from cfgpu.link.channel import Channel
 from cfgpu.link.fading.rayleigh import Rayleigh
-from cfgpu.link.groups.model import GroupModel, is_large
-from cfgpu.link.groups.utility import CommonSinr
+from cfgpu.link.groups.model import GroupModel
 from cfgpu.link.link import Link
-from cfgpu.link.power.max_min import max_min, perron_weights, spread_weights
 from cfgpu.link.schemes.mmse.centralised_equivalent import unchecked
 from cfgpu.network.belief import plausible_gains
 from cfgpu.network.drops import replace_unchecked
-from cfgpu.numerics.groups import group_labels, group_members
 from cfgpu.numerics.rng import Stream
 
 Value = Float[Tensor, "drops"]
-# The Perron weights jump between near-critical users, so each model keeps this share of the last.
-_MEMORY = 0.5
 # Draws of uncertain gains: many where a value is cheap, and few where it is dear.
 _MANY_DRAWS, _FEW_DRAWS, _LINKS_OF_ALL_DRAWS = 32, 8, 2**22
 
@@ -111,81 +105,6 @@ def draw_count(problem: Problem) -> int:
 
 def _is_closed_form(link: Link) -> bool:
     return link.fading is Rayleigh and link.scheme.is_group_model_exact
-
-
-def group_model(
-    problem: Problem,
-    labels: Labels | None = None,
-    last: GroupModel | None = None,
-    judged: Problem | None = None,
-) -> tuple[GroupModel, Tensor | None]:
-    """The problem as a sum over groups near these labels, and their SINRs if it needed them.
-
-    `last` is the model that it renews, and `judged` the downlink that it stands in for, if any.
-    """
-    link, channel = problem.link, problem.channel(labels)
-    assert link.scheme.group_model is not None
-    if problem.is_max_min:
-        return _for_common_sinr(problem, channel, last)
-    if link.power.fixed is not None and problem.objective.is_sum_rate:
-        power, heard = link.power.fixed(channel), _heard(channel)
-        power = power if heard is None else power * (heard if power.ndim == 2 else heard[:, None])
-        return link.scheme.group_model(channel, power, torch.ones_like(channel.snr[:, 0])), None
-    if problem.objective.is_sum_rate:
-        power, sinr = link.serve_channel(channel)
-        return link.scheme.group_model(channel, power, torch.ones_like(sinr)), sinr
-    return _for_any_objective(problem, channel, judged or problem)
-
-
-def _for_any_objective(
-    problem: Problem, channel: Channel, judged: Problem
-) -> tuple[GroupModel, Tensor]:
-    """An approximate model's rates are scaled to the link's, since curves can have corners."""
-    assert problem.link.scheme.group_model is not None
-    power, sinr = problem.link.serve_channel(channel)
-    true = (
-        sinr
-        if judged is problem
-        else judged.link.serve(judged.drops, judged.system, channel.pilots).sinr
-    )
-    curves, slope = tabulated(judged, true)
-    model = problem.link.scheme.group_model(channel, power, slope)
-    nats, modelled = true.double().log1p(), _sinr_under(model, channel).double().log1p()
-    unit = curves.unit * torch.where(nats > 0, modelled / nats, 1)
-    return replace(model, utility=replace(curves, unit=unit)), sinr
-
-
-def _for_common_sinr(
-    problem: Problem, channel: Channel, last: GroupModel | None
-) -> tuple[GroupModel, Tensor]:
-    """All users have one rate, so every objective follows the common SINR."""
-    scheme = problem.link.scheme
-    assert scheme.group_model is not None
-    if scheme.coupling is not None:
-        coupling = scheme.coupling(channel)
-        power, sinr = max_min(coupling)
-    else:
-        assert scheme.linearised is not None
-        tuned_for, sinr = problem.link.serve_channel(channel)
-        coupling = scheme.linearised(channel)(tuned_for)
-        power, _ = max_min(coupling)
-    weights = (spread_weights if is_large(problem.drops.users) else perron_weights)(coupling, power)
-    if last is not None:
-        assert isinstance(last.utility, CommonSinr)
-        weights = weights.lerp(last.utility.weights, _MEMORY)
-    utility = CommonSinr(weights)
-    return replace(scheme.group_model(channel, power, utility.slope(sinr)), utility=utility), sinr
-
-
-def _heard(channel: Channel) -> Tensor | None:
-    """Those who send data, or None if the others have no gain and so disturb nobody."""
-    return None if channel.pilot_power is None and channel.serving is None else channel.heard
-
-
-def _sinr_under(model: GroupModel, channel: Channel) -> Float[Tensor, "drops users"]:
-    members = group_members(channel.labels, channel.label_count)
-    place = group_labels(members.flatten(1)[..., None], model.users)
-    return model.outcome(members).sinr.flatten(1).gather(1, place)
 
 
 def _believed(problem: Problem, draws: int) -> Problem:

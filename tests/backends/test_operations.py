@@ -8,8 +8,8 @@ import pytest
 import torch
 
 import cfgpu
+from cfgpu.assignment.modelling import group_model
 from cfgpu.assignment.problem import Problem
-from cfgpu.assignment.surrogate import group_model
 from cfgpu.backends.dispatch import NUMBA, OPERATIONS, Operation, use_backend
 from cfgpu.link.fading.rayleigh import Rayleigh
 from cfgpu.link.groups.estimates_kernel import Form

@@ -5,9 +5,9 @@ import torch
 from scipy.stats import spearmanr
 
 import cfgpu
+from cfgpu.assignment.modelling import group_model
 from cfgpu.assignment.problem import Problem
 from cfgpu.assignment.simpler import provable
-from cfgpu.assignment.surrogate import group_model
 from cfgpu.link.groups import model as group_models
 from cfgpu.numerics.groups import group_members
 from tests.by_hand import small_drops

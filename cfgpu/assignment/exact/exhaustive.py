@@ -13,11 +13,11 @@ from jaxtyping import Int
 from torch import Tensor
 
 from cfgpu.assignment.exact.common_rate import best_common_rate
+from cfgpu.assignment.modelling import group_model
 from cfgpu.assignment.objectives import Objective
 from cfgpu.assignment.problem import Problem
 from cfgpu.assignment.simpler import provable
 from cfgpu.assignment.solution import Solution
-from cfgpu.assignment.surrogate import group_model
 from cfgpu.backends.memory import in_chunks
 from cfgpu.core.checks import NotApplicableError
 from cfgpu.link.power.rules import SUM_RATE

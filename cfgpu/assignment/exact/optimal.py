@@ -9,13 +9,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from cfgpu.assignment.exact import set_partition
+from cfgpu.assignment.modelling import group_model
 from cfgpu.assignment.problem import Problem
 from cfgpu.assignment.search import repulsions
 from cfgpu.assignment.search.anticluster import most_repulsive
 from cfgpu.assignment.search.rate_search import rate_search
 from cfgpu.assignment.simpler import provable
 from cfgpu.assignment.solution import Solution
-from cfgpu.assignment.surrogate import group_model
 from cfgpu.core.checks import NotApplicableError, positive
 from cfgpu.link.groups.model import GroupModel
 

@@ -2,9 +2,9 @@
 
 import torch
 
+from cfgpu.assignment.modelling import group_model
 from cfgpu.assignment.problem import Problem
 from cfgpu.assignment.search.repulsions import ap_overlap
-from cfgpu.assignment.surrogate import group_model
 from cfgpu.learning.views.features import SMALL_CHANGE, Features, floored_log, geometry
 from cfgpu.network.drops import snr_of
 from cfgpu.numerics.guarded import divide_where

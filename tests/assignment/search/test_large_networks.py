@@ -4,9 +4,9 @@ import pytest
 import torch
 
 import cfgpu
+from cfgpu.assignment.modelling import group_model
 from cfgpu.assignment.problem import Problem
 from cfgpu.assignment.search.neighbourhoods import Neighbourhoods
-from cfgpu.assignment.surrogate import group_model
 from cfgpu.link.groups import model as group_models
 from tests.by_hand import is_reliably_positive, small_drops
 
