@@ -56,14 +56,13 @@ def without_sampling(problem: Problem) -> Problem:
 
 
 def with_group_model(problem: Problem) -> Problem:
-    """For a precoder that has none under its power rule, the uplink that is dual to it."""
+    """For a scheme that has none under its power rule: its dual uplink, or else LSFD."""
     link = problem.link
-    if link.scheme.dual is None or (link.scheme.group_model and _follows_gains(link)):
+    if link.scheme.group_model and (link.keys.link == "uplink" or _follows_gains(link)):
         return problem
     power = "max_min" if problem.is_max_min else "full"
-    return without_sampling(
-        problem.with_link(link="uplink", receiver=link.scheme.dual, power=power)
-    )
+    receiver = link.scheme.dual or "mr_lsfd"
+    return without_sampling(problem.with_link(link="uplink", receiver=receiver, power=power))
 
 
 def _follows_gains(link: Link) -> bool:
