@@ -134,6 +134,7 @@ def test_a_fading_model_that_the_drops_cannot_give_is_refused(fields, antennas, 
 
 def test_no_proof_is_claimed_under_fading_that_the_search_does_not_model():
     drops = small_drops(2, users=5)
-    for fading, is_proved in (("rayleigh", True), ("local_scattering", False), ("rician", False)):
-        found = cfgpu.solve("exhaustive", drops, SYSTEM, power="full", fading=fading)
+    for is_proved in (True, False):
+        link = {"power": "full", "fading": "rician", "known_phase": is_proved}
+        found = cfgpu.solve("exhaustive", drops, SYSTEM, **link)
         assert found.proved.tolist() == [is_proved] * 2
