@@ -69,8 +69,8 @@ def _corrections(solver: Solver, problem: Problem, users: int) -> list[str]:
     In format 1 a method knew nothing of the link but the name of its power control.
     """
     aim, uses = solver.aim(problem), solver.reads(problem).link
-    keys = as_in_paper(aim).link.keys
-    is_papers = as_in_paper(aim) is aim
+    papers = as_in_paper(aim)
+    keys, is_papers = papers.link.keys, papers is aim
     is_fractional = isinstance(keys.power, str) and keys.power == "fractional"
     has_own_exponent = is_fractional and keys.fractional_exponent != LinkKeys.fractional_exponent
     applies = {

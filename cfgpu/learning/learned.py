@@ -14,7 +14,7 @@ from cfgpu.assignment.method import Reads
 from cfgpu.assignment.problem import Problem
 from cfgpu.assignment.search.anticluster import most_repulsive, within_cap
 from cfgpu.assignment.search.best_so_far import BestSoFar
-from cfgpu.assignment.search.repulsions import pair_loss, read_by_surrogate
+from cfgpu.assignment.search.repulsions import pair_loss_by, read_by_surrogate
 from cfgpu.assignment.search.swap_search import Repulsion, local_optima, within_groups
 from cfgpu.assignment.starts import NEWCOMER, Labels, Pinned, balanced_labels, with_newcomers
 from cfgpu.assignment.surrogate import Surrogate, in_model_chunks
@@ -112,7 +112,7 @@ def _best_rate(
 ) -> Labels:
     pilots, seed, index = problem.system.pilots, problem.seed, problem.drops.index
     surrogate, dtype = Surrogate(problem), problem.drops.gain.dtype
-    safe = [most_repulsive(pair_loss(problem), pilots, seed, index, live=live)]
+    safe = [most_repulsive(pair_loss_by(problem, surrogate), pilots, seed, index, live=live)]
     if live is not None:
         safe.insert(0, _as_it_stands(live, Stream(seed, index, "balanced"), moves))
     found = _results_of_starts(problem, scores, restarts, moves, live)

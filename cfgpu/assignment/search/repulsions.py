@@ -77,10 +77,15 @@ def pair_loss(problem: Problem) -> Repulsion:
     """Minus what two users lose if they alone share a pilot, against nobody sharing."""
 
     def chunk(part: slice) -> Repulsion:
-        scores = first_model(problem[part], Surrogate(problem[part])).pair_scores()
-        return scores.to(problem.drops.gain.dtype)
+        some = problem[part]
+        return pair_loss_by(some, Surrogate(some))
 
     return in_model_chunks(chunk, problem)
+
+
+def pair_loss_by(problem: Problem, surrogate: Surrogate) -> Repulsion:
+    """The same, for a caller that has the problem's surrogate already."""
+    return first_model(problem, surrogate).pair_scores().to(problem.drops.gain.dtype)
 
 
 def first_model(problem: Problem, surrogate: Surrogate) -> Model:
