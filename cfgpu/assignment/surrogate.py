@@ -5,12 +5,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Float
 from torch import Tensor
 
 from cfgpu.assignment import simpler
 from cfgpu.assignment.modelling import group_model
 from cfgpu.assignment.problem import Problem
+from cfgpu.assignment.search.best_so_far import Value
 from cfgpu.assignment.search.scores import Averaged, Model
 from cfgpu.assignment.starts import Labels
 from cfgpu.backends.memory import in_chunks
@@ -22,7 +22,6 @@ from cfgpu.network.belief import plausible_gains
 from cfgpu.network.drops import replace_unchecked
 from cfgpu.numerics.rng import Stream
 
-Value = Float[Tensor, "drops"]
 # Draws of uncertain gains: many where a value is cheap, and few where it is dear.
 _MANY_DRAWS, _FEW_DRAWS, _LINKS_OF_ALL_DRAWS = 32, 8, 2**22
 

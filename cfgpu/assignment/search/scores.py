@@ -19,8 +19,6 @@ class Scores(Protocol):
 
     def score(self, members: Members) -> Float[Tensor, "drops candidates"]: ...
 
-    def pair_scores(self) -> Float[Tensor, "drops users users"]: ...
-
     def __getitem__(self, which: Tensor) -> Self: ...
 
 
@@ -29,6 +27,8 @@ class Model(Scores, Protocol):
 
     @property
     def link_bytes(self) -> int: ...
+
+    def pair_scores(self) -> Float[Tensor, "drops users users"]: ...
 
     def part(self, drop: Tensor, aps: Tensor, users: Tensor) -> Self: ...
 
@@ -44,9 +44,6 @@ class SumOfPairs:
         drop = torch.arange(len(members), device=members.device)[:, None, None, None]
         pairs = pad(self.repulsion, (0, 1, 0, 1))[drop, members[..., None], members[:, :, None]]
         return pairs.sum((2, 3), dtype=torch.float64) / 2
-
-    def pair_scores(self) -> Float[Tensor, "drops users users"]:
-        return self.repulsion
 
     def __getitem__(self, which: Tensor) -> Self:
         return replace(self, repulsion=self.repulsion[which])
