@@ -13,7 +13,7 @@ from cfgpu.link.channel import Channel
 from cfgpu.link.groups.model import GroupModel, is_large
 from cfgpu.link.groups.utility import CommonSinr
 from cfgpu.link.power.max_min import max_min, perron_weights, spread_weights
-from cfgpu.numerics.groups import group_labels, group_members
+from cfgpu.numerics.groups import group_members, group_places
 
 # The Perron weights jump between near-critical users, so each model keeps this share of the last.
 _MEMORY = 0.5
@@ -88,5 +88,5 @@ def _heard(channel: Channel) -> Tensor | None:
 
 def _sinr_under(model: GroupModel, channel: Channel) -> Float[Tensor, "drops users"]:
     members = group_members(channel.labels, channel.label_count)
-    place = group_labels(members.flatten(1)[..., None], model.users)
+    place = group_places(members, model.users)
     return model.outcome(members).sinr.flatten(1).gather(1, place)

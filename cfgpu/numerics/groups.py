@@ -33,3 +33,13 @@ def group_labels(members: Int[Tensor, "drops groups slots"], users: int) -> Tens
     label = torch.arange(groups * slots, device=members.device) // slots
     labels = members.new_zeros(count, users + 1)
     return labels.scatter_(1, members.flatten(1), label.expand(count, -1))[:, :users].contiguous()
+
+
+def group_places(members: Int[Tensor, "drops groups slots"], users: int) -> Tensor:
+    """Where each user stands among all groups' slots."""
+    return group_labels(members.flatten(1)[..., None], users)
+
+
+def ranks(values: Tensor, dim: int = -1) -> Tensor:
+    """From 0 for the greatest, with ties to the lowest index."""
+    return values.argsort(dim=dim, descending=True, stable=True).argsort(dim=dim)

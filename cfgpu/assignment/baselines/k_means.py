@@ -11,7 +11,7 @@ from cfgpu.backends.memory import in_chunks
 from cfgpu.core.checks import NotApplicableError
 from cfgpu.network.drops import Drops, user_positions
 from cfgpu.network.geometry import squared_distance
-from cfgpu.numerics.groups import group_members, group_sizes, one_hot
+from cfgpu.numerics.groups import group_members, group_sizes, one_hot, ranks
 from cfgpu.numerics.rng import Stream
 
 LEAST_POINTS, POINTS_PER_CLUSTER, LLOYD_STEPS = 400, 20, 12
@@ -79,7 +79,7 @@ def _join(distance: Float[Tensor, "drops users clusters"], capacity: int) -> Lab
     while True:
         cluster = distance.argmin(2)
         inside = one_hot(cluster, distance.shape[2])
-        rank = distance.where(inside, torch.inf).argsort(dim=1, stable=True).argsort(dim=1)
+        rank = ranks(-distance.where(inside, torch.inf), dim=1)
         evicted = inside & (rank >= capacity)
         if not evicted.any():
             return cluster

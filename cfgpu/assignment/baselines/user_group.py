@@ -9,6 +9,7 @@ from cfgpu.assignment.problem import Problem
 from cfgpu.assignment.solution import Solution
 from cfgpu.assignment.starts import Labels
 from cfgpu.link.serving import masters
+from cfgpu.numerics.groups import ranks
 
 SHARES = Shares(lowest=0.1, first=0.3, highest=0.6)
 
@@ -20,10 +21,10 @@ def user_group(problem: Problem) -> Solution:
     kept links the strongest share δ count, and δ is bisected.
     """
     gain = problem.drops.gain
-    kept = (_rank(gain) < problem.system.pilots) & (gain > 0)
+    kept = (ranks(gain) < problem.system.pilots) & (gain > 0)
     protected = masters(gain) & ~kept.any(1, keepdim=True) & (gain > 0)
     kept |= protected
-    rank = _rank(gain.where(kept, -1).flatten(1)).view(gain.shape)
+    rank = ranks(gain.where(kept, -1).flatten(1)).view(gain.shape)
 
     def colour(some: Tensor, share: Tensor) -> Labels:
         counted = (share * kept[some].sum((1, 2))).ceil()
@@ -31,11 +32,6 @@ def user_group(problem: Problem) -> Solution:
         return _first_fit(near.mT @ near > 0)
 
     return bisected_colouring(colour, SHARES, problem)
-
-
-def _rank(values: Tensor) -> Tensor:
-    """Along the last axis, from 0 for the greatest."""
-    return values.argsort(dim=-1, descending=True, stable=True).argsort(dim=-1)
 
 
 def _first_fit(adjacent: Bool[Tensor, "drops users users"]) -> Labels:

@@ -14,7 +14,7 @@ from torch.nn.functional import embedding_bag
 from cfgpu.assignment.search.scores import Model
 from cfgpu.assignment.starts import Labels, Pinned
 from cfgpu.backends.memory import in_chunks
-from cfgpu.numerics.groups import group_members, group_sizes, one_hot
+from cfgpu.numerics.groups import group_members, group_sizes, one_hot, ranks
 from cfgpu.numerics.guarded import divide_where
 
 # For each pilot, so many users are neighbours, and a swap is tried with so many of the nearest.
@@ -123,7 +123,7 @@ def _best_change(
 
 def _compatible(gain: Tensor, conflict: Tensor) -> Bool[Tensor, "drops users"]:
     """Changes with no better one in their way, and then the same among those that are left."""
-    rank = gain.argsort(dim=1, descending=True, stable=True).argsort(dim=1)
+    rank = ranks(gain)
     yields_to = conflict & (rank[:, None] < rank[..., None])
     waiting, made = gain > 0, torch.zeros_like(gain, dtype=torch.bool)
     for _ in range(_PASSES):

@@ -37,6 +37,7 @@ from cfgpu.link.groups.model import GroupModel, Members, Outcome
 from cfgpu.link.groups.utility import of_users
 from cfgpu.link.serving import masters
 from cfgpu.numerics import linear
+from cfgpu.numerics.groups import ranks
 from cfgpu.numerics.guarded import TINY, divide_where, energy, safe_sqrt
 from cfgpu.numerics.hermitian import identity_like, inverse_root, root
 
@@ -123,7 +124,7 @@ class EstimateGroups(GroupModel):
     @cached_property
     def rank(self) -> PerLink:
         """0 for an AP's strongest user, with ties to the lowest index as in the book's rule."""
-        return self.gain.argsort(dim=2, descending=True, stable=True).argsort(dim=2).double()
+        return ranks(self.gain).double()
 
     @cached_property
     def in_lanes(self) -> tuple[Tensor, ...]:

@@ -28,7 +28,7 @@ from cfgpu.link.schemes import distributed
 from cfgpu.link.schemes.mmse import equivalent_kernel
 from cfgpu.link.schemes.mmse.equivalent_kernel import STEPS
 from cfgpu.numerics import linear
-from cfgpu.numerics.groups import group_labels, group_members
+from cfgpu.numerics.groups import group_members, group_places
 from cfgpu.numerics.guarded import energy
 from cfgpu.numerics.hermitian import identity_like, inverse_root, outer, traces, weighted_sums
 
@@ -54,7 +54,7 @@ class Estimates(NamedTuple):
         draws = channel.draws()
         factor, sight = (draws.blind.factor, None) if draws.blind else (draws.factor, draws.sight)
         members = group_members(channel.labels, channel.label_count)
-        place = group_labels(members.flatten(1)[..., None], channel.drops.users)
+        place = group_places(members, channel.drops.users)
         return cls(factor, sight, members, place)
 
     @property
