@@ -6,6 +6,7 @@ import torch
 
 import cfgpu
 from cfgpu.backends.dispatch import use_backend
+from cfgpu.backends.precision import full_precision
 from tests.workloads import SYSTEM
 
 PRODUCTS = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
@@ -40,6 +41,22 @@ def test_reduced_precision_settings_change_no_result_and_are_restored():
         assert torch.get_float32_matmul_precision() == "medium"
     assert seen == ["ieee"]
     assert torch.equal(result, expected)
+
+
+@pytest.mark.parametrize("is_old", [True, False])
+def test_inside_a_call_the_old_and_new_switches_agree_and_cudnn_is_off_too(is_old):
+    backends = torch.backends
+    settings = (*PRODUCTS, backends.cudnn.conv, backends.cudnn.rnn)
+    if is_old:
+        backends.cuda.matmul.allow_tf32 = True
+    else:
+        backends.cuda.matmul.fp32_precision = "tf32"
+    before = [setting.fp32_precision for setting in settings]
+    with full_precision():
+        assert not backends.cuda.matmul.allow_tf32 and not backends.cudnn.allow_tf32
+        assert {setting.fp32_precision for setting in settings} == {"ieee"}
+    assert [setting.fp32_precision for setting in settings] == before
+    assert backends.cudnn.allow_tf32 and (not is_old or backends.cuda.matmul.allow_tf32)
 
 
 def test_a_setting_for_all_of_torch_still_governs_products_after_a_call():
