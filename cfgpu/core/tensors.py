@@ -1,5 +1,6 @@
 """Checks that turn what users pass into tensors of the right shape, device and dtype."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,23 @@ def valid_device(device: Any) -> torch.device:
         raise InputError(f"unknown device {device!r}; choose from {choices}")
     if parsed.type == "cuda" and (parsed.index or 0) >= gpus:
         raise InputError(f"device={device} but torch finds no such CUDA GPU; choose from {choices}")
+    if parsed.type == "cuda":
+        _check_runs_on(parsed)
     return parsed
+
+
+@cache
+def _check_runs_on(device: torch.device) -> None:
+    """Torch also counts a GPU that is too old or too new for its build."""
+    try:
+        torch.ones(1, device=device).sum().item()
+    except torch.OutOfMemoryError:
+        raise
+    except RuntimeError as error:
+        raise InputError(
+            f"this build of torch cannot run on {device} ({str(error).splitlines()[0]}); install "
+            "one that supports the GPU, or use device=cpu"
+        ) from None
 
 
 def valid_dtype(dtype: Any) -> torch.dtype:

@@ -52,17 +52,20 @@ def attributed_to(name: str) -> Iterator[None]:
 @contextmanager
 def seeded(*key: int) -> Iterator[None]:
     """Seed the global generators of Python, NumPy and torch for the block, then restore them."""
-    states = random.getstate(), np.random.get_state(), torch.default_generator.get_state()
+    generators = torch.default_generator, *torch.cuda.default_generators  # of the GPUs in use
+    states = random.getstate(), np.random.get_state(), [one.get_state() for one in generators]
     seed = int(np.random.SeedSequence(key).generate_state(1)[0])
     try:
         random.seed(seed)
         np.random.seed(seed)
-        torch.default_generator.manual_seed(seed)
+        for generator in generators:
+            generator.manual_seed(seed)
         yield
     finally:
         random.setstate(states[0])
         np.random.set_state(states[1])
-        torch.default_generator.set_state(states[2])
+        for generator, state in zip(generators, states[2], strict=True):
+            generator.set_state(state)
 
 
 def name_of(function: Callable[..., Any]) -> str:
