@@ -1,6 +1,8 @@
 """The `cfgpu` command, which the scripts call too."""
 
+import atexit
 import errno
+import gc
 import io
 import logging
 import os
@@ -17,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 from cfgpu.core.checks import USER_CODE_MARK, InputError, one_of
+from cfgpu.core.collector import paused_collector
 from cfgpu.core.version import __version__
 
 # Each is the function `run` of a file in `commands`, imported when needed: torch takes seconds.
@@ -79,7 +82,10 @@ def _run(command: str, arguments: list[str]) -> None:
 
     def job(request: Any) -> None:
         try:
-            import_module(f"cfgpu.cli.commands.{command}").run(request)
+            atexit.register(gc.freeze)  # collecting torch's objects at the end takes a second
+            with paused_collector():
+                module = import_module(f"cfgpu.cli.commands.{command}")
+            module.run(request)
         except RuntimeError as error:  # torch raises this when memory runs out, on any device
             if "out of memory" in str(error) or "can't allocate memory" in str(error):
                 raise MemoryError from None
