@@ -11,6 +11,8 @@ baseline: null            # a file with a compare function, or a list of them, t
 repeats: 3                # the fastest repeat is reported
 city: true
 book: true                # the book's running example
+map: true                 # the speed map: each kind of link, and gradients
+report: false             # only check and time each path on the map, as text for a bug report
 device: cpu
 dtype: float32
 threads: null

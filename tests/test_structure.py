@@ -21,7 +21,9 @@ def test_numba_kernels_import_only_what_the_name_of_their_cache_covers():
 
 
 def test_numba_and_triton_code_stands_in_kernels_folders():
-    compiled = re.compile(r"^@(kernel|subroutine|inlined|intrinsic|triton\.jit)\b", re.MULTILINE)
+    compiled = re.compile(
+        r"^@(kernel|allocator|subroutine|inlined|view|intrinsic|triton\.jit)\b", re.MULTILINE
+    )
     files = [
         path for path in ROOT.glob("cfgpu/**/*.py") if compiled.search(path.read_text("utf-8"))
     ]

@@ -21,7 +21,8 @@ _SERVING_RULES = ("gain_share", "power_share", "threshold", "search")
 # The operations on complex matrices.
 ON_MATRICES = {
     *("summed_series", "inverse_root", "estimator", "fixed_point"),
-    *("local_sums", "rate_sums", "beam_sums", "group_outcome"),
+    *("local_moments", "rate_sums", "beam_sums", "group_outcome"),
+    *("moments_of", "equal_output", "lsfd_output", "fixed_point_gradients"),
 }
 
 
@@ -73,7 +74,7 @@ def _sinr(drops, **options):
 
 def _gradient(drops, **options):
     users = drops.user_positions.clone().requires_grad_()
-    moved = cfgpu.drops_from_positions(drops.ap_positions, users)
+    moved = cfgpu.drops_from_positions(drops.ap_positions, users, shadowing="none")
     soft = (drops.gain[:, :3].mT.log() / 4).softmax(-1)
     pilot_power = torch.full_like(soft[..., 0], 0.7)
     cfgpu.evaluate(moved, soft, SYSTEM, pilot_power=pilot_power, **options).sinr.sum().backward()

@@ -17,21 +17,31 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cfgpu.backends.kernel_cache import keep_on_disk
+from cfgpu.backends.subroutines import LinkedOnly, ignore_constants
 from cfgpu.backends.threads import for_each
+from cfgpu.core.collector import paused_collector
 
 Array = NDArray[Any]
-_PARTS_PER_THREAD = 8
+_PARTS_PER_THREAD = 4
 _log = logging.getLogger(__name__)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a kernel with strict IEEE arithmetic, so that torch can get the same bits."""
-    return _compile(function)
+    compiled = _compile(function)
+    keep_on_disk(compiled)
+    return compiled
+
+
+def allocator(function: Callable[..., Any]) -> Any:
+    """Compile a helper that returns new arrays and is never called from Python."""
+    return _compile(function, pipeline_class=LinkedOnly, no_cpython_wrapper=True)
 
 
 def subroutine(function: Callable[..., Any], **options: Any) -> Any:
     """Compile a helper that allocates nothing and is never called from Python."""
-    return _compile(function, fastmath={"contract"}, _nrt=False, no_cpython_wrapper=True, **options)
+    options = {"fastmath": {"contract"}, "no_cpython_wrapper": True} | options
+    return _compile(function, pipeline_class=LinkedOnly, _nrt=False, **options)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
@@ -39,10 +49,9 @@ def inlined(function: Callable[..., Any]) -> Any:
     return subroutine(function, forceinline=True)
 
 
-def reordering(function: Callable[..., Any]) -> Any:
-    """Compile an inlined subroutine whose sums may be reordered, and so vectorised."""
-    options = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
-    return _compile(function, fastmath={"contract", "reassoc"}, **options)
+def view(function: Callable[..., Any]) -> Any:
+    """Paste a function that returns a view into its caller. A subroutine cannot return one."""
+    return numba.njit(function, inline="always")
 
 
 def for_usual_sizes(function: Callable[..., Any]) -> Any:
@@ -57,7 +66,7 @@ def for_usual_sizes(function: Callable[..., Any]) -> Any:
         return body(antennas, *arguments)
 
     choose.__qualname__ = f"{function.__module__}.{function.__qualname__}"
-    return _compile(choose, cache=False, _nrt=False, no_cpython_wrapper=True)
+    return subroutine(choose)
 
 
 def launch(function: Any, count: int, *arguments: Any) -> None:
@@ -67,7 +76,7 @@ def launch(function: Any, count: int, *arguments: Any) -> None:
     ]
     # A call with no items compiles or loads the kernel, before the threads start.
     known, began = len(function.overloads), time.perf_counter()
-    with event.install_listener("numba:compile", _compilation):
+    with event.install_listener("numba:compile", _compilation), paused_collector():
         function(0, 0, *plain)
     if len(function.overloads) > known:
         _compilation.seconds += time.perf_counter() - began
@@ -113,10 +122,10 @@ class _Compilation(event.Listener):
 _compilation = _Compilation()
 
 
-def _compile(function: Callable[..., Any], *, cache: bool = True, **options: Any) -> Any:
+def _compile(function: Callable[..., Any], **options: Any) -> Any:
     compiled = numba.njit(
         function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options
     )
-    if cache:
-        keep_on_disk(compiled)
+    if not numba.config.DISABLE_JIT:
+        ignore_constants(compiled)
     return compiled

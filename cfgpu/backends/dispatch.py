@@ -7,7 +7,7 @@ in use. If a kernel does not list all of them, torch does the work, so none is e
 """
 
 import logging
-from collections.abc import Callable, Iterator, Set
+from collections.abc import Callable, Iterable, Iterator, Set
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import partial, update_wrapper
@@ -35,6 +35,7 @@ class Implementation(NamedTuple):
     supports: Set[str]
     when: Callable[..., bool]
     has_near_ties: bool
+    cancels: bool
 
 
 class Backend(NamedTuple):
@@ -66,6 +67,7 @@ class Operation(Generic[Arguments, Returned]):
         supports: Set[str] = frozenset(),
         when: Callable[..., bool] = lambda *_: True,
         has_near_ties: bool = False,
+        cancels: bool = False,
     ) -> Callable[[Callable[Arguments, Returned]], Callable[Arguments, Returned]]:
         """Return a decorator that registers a kernel of this operation.
 
@@ -74,10 +76,14 @@ class Operation(Generic[Arguments, Returned]):
             supports: the settings that the kernel implements, or that cannot change its result.
             when: takes the arguments, and returns whether the kernel handles their sizes and dtype.
             has_near_ties: whether rounding can change a drop's result visibly, as in a search.
+            cancels: whether small entries of its results may have few right digits, as they
+                do where they are differences of large ones.
         """
 
         def register(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-            self.kernels.append(Implementation(backend, function, supports, when, has_near_ties))
+            self.kernels.append(
+                Implementation(backend, function, supports, when, has_near_ties, cancels)
+            )
             return function
 
         return register
@@ -112,14 +118,27 @@ def _run_triton(
 ) -> Any:
     """Run a Triton kernel. If it fails its check, raise, or use torch from now on."""
     try:
-        return gpu.run_checked(kernel.function, operation.on_torch, arguments, kernel.has_near_ties)
+        leeway = kernel.has_near_ties, kernel.cancels
+        return gpu.run_checked(kernel.function, operation.on_torch, arguments, *leeway)
     except gpu.KernelError as error:
         failure = f"GPU kernel for {operation.__name__} {error}"
         if not falls_back:
             raise InputError(f"the {failure}; backend=auto falls back to torch") from error
-    _log.warning("The %s, so torch does its work.", failure)
+        is_too_large = error.is_too_large
+    _log.warning("The %s, so torch does its work%s.", failure, " at this size" * is_too_large)
+    sizes = _sizes(arguments)
+
+    def suits(*others: Any) -> bool:
+        return _sizes(others) != sizes and kernel.when(*others)
+
     operation.kernels = [other for other in operation.kernels if other is not kernel]
+    if is_too_large:  # for this GPU. A kernel that gave wrong numbers is trusted at no size.
+        operation.kernels.append(kernel._replace(when=suits))
     return operation(*arguments)
+
+
+def _sizes(arguments: Iterable[Any]) -> set[torch.Size]:
+    return {item.shape[1:] for item in tensors_in(arguments) if isinstance(item, Tensor)}
 
 
 _NUMBA = Backend(
@@ -150,25 +169,27 @@ def operation(reference: Callable[Arguments, Returned]) -> Operation[Arguments, 
 
 
 def can_run(backend: str, *arguments: Any) -> bool:
-    """Whether the backend is allowed and runs on the tensors' device, and no gradient is needed.
-
-    An argument that contains tensors lists them in its attribute `tensors`.
-    """
+    """Whether the backend is allowed and runs on the tensors' device, and no gradient is needed."""
     if backend not in _allowed.get():
         return False
-    items = (item for argument in arguments for item in getattr(argument, "tensors", [argument]))
-    tensors = [item for item in items if isinstance(item, Tensor)]
+    tensors = [item for item in tensors_in(arguments) if isinstance(item, Tensor)]
     on_device = all(_allowed.get()[backend].runs_on(tensor.device.type) for tensor in tensors)
     return on_device and not needs_gradient(*tensors)
 
 
-def needs_gradient(*tensors: Tensor) -> bool:
+def tensors_in(arguments: Iterable[Any]) -> list[Any]:
+    """The arguments, with its attribute `tensors` in the place of each that has one."""
+    return [item for argument in arguments for item in getattr(argument, "tensors", [argument])]
+
+
+def needs_gradient(*tensors: Tensor | None) -> bool:
     """Whether any of the tensors is being differentiated: backwards, forwards or by torch.func."""
     return any(
         (tensor.requires_grad and torch.is_grad_enabled())
         or is_transformed(tensor)
         or forward_ad.unpack_dual(tensor).tangent is not None
         for tensor in tensors
+        if tensor is not None
     )
 
 

@@ -10,18 +10,21 @@ wrong numbers, and those would be published. So `run_checked` compares a few dro
 
 import logging
 import os
+import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, is_dataclass
 from functools import cache
 from importlib import import_module, util
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from cfgpu.backends.cpu import off_the_clock
+from cfgpu.backends.kernel_cache import cache_folder, is_writable
 
 # Kernels index a drop's links, or its pairs of users, in 32 bits.
 MAX_TRITON_LINKS = 2**30
@@ -51,6 +54,7 @@ class TritonKernel:
         KERNELS.append(self)
 
     def load(self) -> Any:
+        give_triton_a_cache()
         return getattr(import_module(self.module), self.name)
 
     def launch(self, programs: int, *arguments: Any, warps: int, **constants: int) -> None:
@@ -119,6 +123,15 @@ def recording(*, dry: bool = False) -> Iterator[list[Launch]]:
 
 
 @cache
+def give_triton_a_cache() -> None:
+    """Triton compiles into the home folder, which on a cluster may be read-only."""
+    if "TRITON_CACHE_DIR" in os.environ or "TRITON_HOME" in os.environ:
+        return
+    if not is_writable(Path("~/.triton/cache").expanduser()):
+        os.environ["TRITON_CACHE_DIR"] = str(cache_folder() or tempfile.mkdtemp(prefix="cfgpu"))
+
+
+@cache
 def is_installed() -> bool:
     return util.find_spec("triton") is not None
 
@@ -141,16 +154,23 @@ def tiles(size: int, tile: int) -> int:
 class KernelError(Exception):
     """A kernel failed or was wrong. The message completes a sentence that starts with its name."""
 
+    @property
+    def is_too_large(self) -> bool:
+        """Whether it needs more shared memory or threads than the GPU has."""
+        return type(self.__cause__).__name__ == "OutOfResources"
+
 
 def run_checked(
     kernel: Callable[..., Any],
     reference: Callable[..., Any],
     arguments: Sequence[Any],
     has_near_ties: bool,
+    cancels: bool,
 ) -> Any:
     """Return the kernel's result, or raise KernelError if it fails or disagrees with torch.
 
-    With near-ties, one drop in four may differ, since rounding can send a search another way.
+    With near-ties, one drop in four may differ, since rounding can send a search another way. Where
+    a kernel cancels, errors are measured against a drop's largest entry.
     """
     try:
         with recording() as launches:
@@ -164,7 +184,7 @@ def run_checked(
     cases = {(*launch.variant, *(t.shape[1:] for t in launch.tensors)) for launch in launches}
     if not cases <= _checked:
         with off_the_clock():
-            wrong = _differs(result, reference(*map(_first_drops, arguments)))
+            wrong = _differs(result, reference(*map(_first_drops, arguments)), cancels)
             count = int(wrong.sum())
         if count > has_near_ties * (len(wrong) // 4):
             raise KernelError(f"disagrees with torch in {count} of {len(wrong)} drops")
@@ -173,20 +193,25 @@ def run_checked(
 
 
 def _first_drops(argument: Any) -> Any:
-    has_drops = hasattr(argument, "__getitem__") and not isinstance(argument, str | tuple)
+    if isinstance(argument, tuple):
+        return getattr(argument, "_make", tuple)(map(_first_drops, argument))
+    has_drops = hasattr(argument, "__getitem__") and not isinstance(argument, str)
     return argument[:_CHECKED_DROPS] if has_drops else argument
 
 
-def _differs(result: Any, expected: Any) -> Tensor:
+def _differs(result: Any, expected: Any, cancels: bool) -> Tensor:
     """For each of the first drops, whether the result differs from the expected one."""
     wrong = []
     for actual, wanted in zip(_tensors(result), _tensors(expected), strict=True):
-        actual = actual[:_CHECKED_DROPS]
-        if wanted.is_floating_point():
-            same = actual.isclose(wanted, _TOLERANCE, _ABSOLUTE_TOLERANCE, equal_nan=True)
-        else:
-            same = actual == wanted
-        wrong.append(~same.flatten(1).all(1))
+        if wanted is None:
+            continue
+        actual, wanted = (t[:_CHECKED_DROPS].reshape(len(wanted), -1) for t in (actual, wanted))
+        same = actual == wanted
+        if wanted.is_floating_point() or wanted.is_complex():
+            size = wanted.abs().amax(1, keepdim=True) if cancels else wanted.abs()
+            same |= (actual - wanted).abs() <= _TOLERANCE * size + _ABSOLUTE_TOLERANCE
+            same |= actual.isnan() & wanted.isnan()
+        wrong.append(~same.all(1))
     return torch.stack(wrong).any(0)
 
 
@@ -205,6 +230,7 @@ def make_outer_products_work(device: torch.device) -> None:
     """
     if device.type != "cuda" or util.find_spec(_SWITCHES) is None:
         return
+    give_triton_a_cache()
     try:
         _try_outer_product(device)
     except torch.OutOfMemoryError:

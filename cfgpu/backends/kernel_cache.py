@@ -29,7 +29,7 @@ _log = logging.getLogger(__name__)
 
 def keep_on_disk(compiled: Any) -> None:
     """Give a Numba function a checked cache, unless no folder can be written."""
-    if numba.config.DISABLE_JIT or (folder := _cache_folder()) is None:
+    if numba.config.DISABLE_JIT or (folder := cache_folder()) is None:
         return
     before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
@@ -82,16 +82,13 @@ def _is_intact(path: Path) -> bool:
 
 
 @cache
-def _cache_folder() -> Path | None:
+def cache_folder() -> Path | None:
     """A folder named by a hash of all kernel code, since Numba misses edits to called files."""
     sources = [*sorted(_PACKAGE.rglob("*_numba.py")), _PACKAGE / "backends/cpu.py"]
     digest = bytes_digest(path.read_bytes() for path in sources)
     root = Path(numba.config.CACHE_DIR or user_cache_path("cfgpu"))
     folder = root / f"kernels-{digest[:12]}"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
+    if not is_writable(folder):
         _log.warning(
             "%s cannot be written, so each run compiles the kernels; point NUMBA_CACHE_DIR at a "
             "folder of your own.",
@@ -99,3 +96,13 @@ def _cache_folder() -> Path | None:
         )
         return None
     return folder
+
+
+def is_writable(folder: Path) -> bool:
+    """Whether the folder takes files. It is made if it is missing."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True

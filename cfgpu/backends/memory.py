@@ -53,6 +53,11 @@ def chunk_size(item_bytes: float, device: torch.device) -> int:
     return max(1, int((_chunk_bytes.get() or budget) // max(item_bytes, 1)))
 
 
+def spare_room(work_bytes: float, device: torch.device) -> int:
+    """How many times over a GPU may do this work at once. A CPU's caches would gain nothing."""
+    return 1 if device.type == "cpu" and not _chunk_bytes.get() else chunk_size(work_bytes, device)
+
+
 @contextmanager
 def chunks_of(size_bytes: int) -> Iterator[None]:
     """Within the block, chunks have this size on any device."""

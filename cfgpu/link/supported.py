@@ -26,6 +26,7 @@ _LINK = {
 # Uncorrelated Rayleigh fading and hard labels, with full pilot power and every AP serving.
 RAYLEIGH = frozenset({"Rayleigh", *_DROPS, *_SYSTEM, *_LINK})
 RAYLEIGH_WITH_PILOT_POWER = RAYLEIGH | {"pilot_power"}
+SERVED_RAYLEIGH = RAYLEIGH_WITH_PILOT_POWER | {"serving", "soft_serving"}
 # Hard labels, with any pilot powers and serving sets. These kernels are given covariance matrices.
 ANY_FADING = RAYLEIGH | {
     *("Correlated", "LocalScattering", "Rician", "RicianOfUnknownPhase"),

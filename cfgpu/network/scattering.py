@@ -12,9 +12,11 @@ import numpy as np
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
+from torch.nn.functional import pad
 
 from cfgpu.backends.cpu import launch
 from cfgpu.backends.dispatch import NUMBA, operation
+from cfgpu.backends.kernels.simd_numba import BLOCK
 from cfgpu.network.drops import Drops
 from cfgpu.network.geometry import shortest
 from cfgpu.network.kernels import scattering_numba
@@ -25,48 +27,66 @@ _NEGLIGIBLE = 1e-16
 
 
 class Bearings(NamedTuple):
-    """Ground distance and angles from each AP's nearest periodic image to each user, in float64."""
+    """The way from each AP's nearest periodic image to each user, in float64."""
 
-    ground_m: Float[Tensor, "drops aps users"]
-    azimuth: Float[Tensor, "drops aps users"]
-    elevation: Float[Tensor, "drops aps users"]
+    east_m: Float[Tensor, "drops aps users"]
+    north_m: Float[Tensor, "drops aps users"]
+    height_m: float
+
+    @property
+    def tensors(self) -> tuple[Tensor, Tensor]:
+        return self.east_m, self.north_m
+
+    @property
+    def ground_m(self) -> Float[Tensor, "drops aps users"]:
+        return safe_sqrt(torch.addcmul(self.east_m.square(), self.north_m, self.north_m))
+
+    def angles(self) -> tuple[Tensor, Tensor]:
+        """The azimuth, which is 0 right below the AP, and the elevation."""
+        ground_m = self.ground_m
+        azimuth = torch.atan2(self.north_m, torch.where(ground_m > 0, self.east_m, 1))
+        return azimuth, torch.atan2(torch.full_like(ground_m, self.height_m), ground_m)
 
 
 def bearings(drops: Drops, height_m: float) -> Bearings:
     assert drops.ap_positions is not None and drops.user_positions is not None
-    offset = drops.user_positions.double()[:, None] - drops.ap_positions.double()[:, :, None]
-    dx, dy = (part.contiguous() for part in shortest(offset, drops.wrap_m).unbind(-1))
-    ground_m = safe_sqrt(dx.square() + dy.square())
-    azimuth = torch.atan2(dy, torch.where(ground_m > 0, dx, 1))  # 0 right below the AP
-    elevation = torch.atan2(torch.full_like(dx, max(height_m, 1e-100)), ground_m)
-    return Bearings(ground_m, azimuth, elevation)
+    aps, users = (p.double().mT.contiguous() for p in (drops.ap_positions, drops.user_positions))
+    east, north = (shortest(users[:, a, None] - aps[:, a, :, None], drops.wrap_m) for a in (0, 1))
+    return Bearings(east, north, max(height_m, 1e-100))
 
 
 def local_scattering(
-    angles: Bearings, antennas: int, spacing: float, azimuth_spread: float, elevation_spread: float
+    seen: Bearings,
+    antennas: int,
+    spacing: float,
+    azimuth_spread: float,
+    elevation_spread: float,
+    gain: Float[Tensor, "drops aps users"] | None = None,
 ) -> Complex[Tensor, "drops aps users N N"]:
     """The correlation T[a, b] = r(b − a) of the Gaussian local scattering model (book, eq. 2.18).
 
         r(n) = E exp(i 2π s n sin(φ + x) cos(θ + y))
 
-    s is the spacing in wavelengths, and x and y have the two spreads, in radians.
+    s is the spacing in wavelengths, and x and y have the two spreads, in radians. With a gain, this
+    is the covariance gain · T.
     """
-    series = _series(antennas, spacing, azimuth_spread, elevation_spread)
-    return summed_series(series.to(angles.azimuth.device), angles.azimuth, angles.elevation)
+    series = _series(antennas, spacing, azimuth_spread, elevation_spread).to(seen.east_m.device)
+    return summed_series(series, seen, torch.ones_like(seen.east_m) if gain is None else gain)
 
 
 def array_response(
-    angles: Bearings, antennas: int, spacing: float
+    seen: Bearings, antennas: int, spacing: float
 ) -> Complex[Tensor, "drops aps users N"]:
     """The line-of-sight response vector. Its outer product is local scattering with no spread."""
-    step = -math.tau * spacing * angles.azimuth.sin() * angles.elevation.cos()
+    azimuth, elevation = seen.angles()
+    step = -math.tau * spacing * azimuth.sin() * elevation.cos()
     phase = step[..., None] * torch.arange(antennas, device=step.device)
     return torch.complex(phase.cos(), phase.sin())
 
 
-def k_factors(angles: Bearings) -> Float[Tensor, "drops aps users"]:
+def k_factors(seen: Bearings) -> Float[Tensor, "drops aps users"]:
     """κ, the line of sight's power over the scattered power (Özdogan, Björnson and Zhang 2019)."""
-    return 10 ** (1.3 - 0.003 * angles.ground_m)
+    return (math.log(10) * (1.3 - 0.003 * seen.ground_m)).exp()
 
 
 @lru_cache(maxsize=8)
@@ -98,10 +118,11 @@ def _series(
 @operation
 def summed_series(
     series: Float[Tensor, "azimuth_orders lags elevation_orders"],
-    azimuth: Tensor,
-    elevation: Tensor,
+    seen: Bearings,
+    gain: Tensor,
 ) -> Complex[Tensor, "drops aps users N N"]:
     """Sum the Fourier series of r(n). Even orders give its real part, odd ones the imaginary."""
+    azimuth, elevation = seen.angles()
 
     def part(first: int, wave: Callable[[Tensor], Tensor]) -> Tensor:
         terms = series[first::2, :, first::2]
@@ -111,15 +132,19 @@ def summed_series(
         return (by_elevation * in_elevation[..., None, :]).sum(-1)
 
     r = torch.complex(part(0, torch.cos), part(1, torch.sin))  # r(1), r(2), ...
-    by_lag = torch.cat([r.flip(-1).conj(), torch.ones_like(r[..., :1]), r], -1)
+    by_lag = torch.cat([r.flip(-1).conj(), torch.ones_like(r[..., :1]), r], -1) * gain[..., None]
     antenna = torch.arange(series.shape[1] + 1, device=series.device)
     return by_lag[..., antenna - antenna[:, None] + series.shape[1]]
 
 
 @summed_series.kernel(NUMBA)
-def _(series: Tensor, azimuth: Tensor, elevation: Tensor) -> Tensor:
-    antennas = series.shape[1] + 1
-    out = azimuth.new_empty(azimuth.numel(), antennas, antennas, dtype=torch.complex128)
-    items = math.ceil(len(out) / scattering_numba.LINKS)
-    launch(scattering_numba.sum_series, items, series, azimuth.flatten(), elevation.flatten(), out)
-    return out.view(*azimuth.shape, antennas, antennas)
+def _(series: Tensor, seen: Bearings, gain: Tensor) -> Tensor:
+    orders, lags, _ = series.shape
+    series = pad(series, (0, series.shape[2] % 2, 0, 0, 0, orders % 2))
+    terms = torch.stack([series[p::2, :, p::2].transpose(0, 1).flatten(0, 1) for p in (0, 1)])
+    terms = pad(terms, (0, 0, 0, -terms.shape[1] % BLOCK))
+    out = gain.new_empty(gain.numel(), lags + 1, lags + 1, dtype=torch.complex128)
+    way = seen.east_m.flatten(), seen.north_m.flatten(), seen.height_m
+    inputs = terms, len(series) // 2, *way, gain.flatten()
+    launch(scattering_numba.sum_series, math.ceil(len(out) / scattering_numba.LINKS), *inputs, out)
+    return out.view(*gain.shape, lags + 1, lags + 1)

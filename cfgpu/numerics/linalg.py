@@ -15,6 +15,7 @@ from torch import Tensor
 from cfgpu.backends.cpu import launch
 from cfgpu.backends.dispatch import NUMBA, needs_gradient, operation
 from cfgpu.backends.kernels.simd_numba import LANES
+from cfgpu.backends.memory import chunk_size
 from cfgpu.numerics.kernels import linalg_numba
 
 # After torch.set_num_threads, the CPU build's batched LU hangs in MKL on larger matrices. They are
@@ -22,6 +23,8 @@ from cfgpu.numerics.kernels import linalg_numba
 _LARGEST_BATCHED = 128
 # CUDA's `eigh` fails above about 32,000 matrices, and ROCm's solves are wrong above 65,536.
 _MOST_EIGENPROBLEMS, _MOST_SYSTEMS = 2**14, 2**16 - 1
+# That failure is a workspace of 2³¹ numbers, so each matrix may take this much, however small.
+_EIGH_WORKSPACE_BYTES = 2**20
 # Up to this size, SIMD with a matrix in each lane is faster than LAPACK on one matrix at a time.
 LARGEST_IN_LANES = 16
 
@@ -76,7 +79,8 @@ def solve_triangular(matrix: Tensor, right: Tensor, *, upper: bool) -> Tensor:
 
 def eigh(matrix: Tensor) -> Sequence[Tensor]:
     """The eigenvalues and eigenvectors of Hermitian matrices."""
-    return _in_parts(torch.linalg.eigh, _MOST_EIGENPROBLEMS, matrix)
+    affordable = chunk_size(_EIGH_WORKSPACE_BYTES, matrix.device) if matrix.is_cuda else math.inf
+    return _in_parts(torch.linalg.eigh, int(min(_MOST_EIGENPROBLEMS, affordable)), matrix)
 
 
 def identity_like(matrices: Tensor) -> Tensor:
@@ -129,6 +133,14 @@ def traces(
     return _as_rows(left) @ _as_rows(right).mT
 
 
+def traces_over_aps(
+    left: Complex[Tensor, "drops aps left N N"], right: Complex[Tensor, "drops aps right N N"]
+) -> Float[Tensor, "drops left right"]:
+    """`traces`, added up over the APs without storing each AP's."""
+    rows, columns = (_as_rows(matrices).transpose(1, 2).flatten(2) for matrices in (left, right))
+    return rows @ columns.mT
+
+
 def overlaps(
     left: Complex[Tensor, "*any left N N"], right: Complex[Tensor, "*any right N N"]
 ) -> Complex[Tensor, "*any left right"]:
@@ -152,7 +164,9 @@ def _in_parts(
     return [torch.cat(parts).unflatten(0, batch) for parts in zip(*results, strict=True)]
 
 
-@inverse_root.kernel(NUMBA, when=lambda matrices: matrices.shape[-1] <= LARGEST_IN_LANES)
+@inverse_root.kernel(
+    NUMBA, when=lambda m: m.dtype == torch.complex128 and m.shape[-1] <= LARGEST_IN_LANES
+)
 def _(matrices: Tensor) -> Tensor:
     flat = matrices.flatten(0, -3)
     inverses = flat.new_empty(flat.shape)

@@ -55,16 +55,13 @@ class Stream:
 
     def uniform(self, *shape: int, dtype: torch.dtype) -> Float[Tensor, "drops ..."]:
         """Uniform on the open interval (0, 1)."""
-        bits = (self.words(math.prod(shape)) >> UNIFORM_SHIFT).to(dtype)
-        return bits.add_(0.5).mul_(UNIFORM_STEP).reshape(len(self.index), *shape)
+        return _to_uniform(self.words(math.prod(shape)), dtype).reshape(len(self.index), *shape)
 
     def normal(self, *shape: int, dtype: torch.dtype) -> Float[Tensor, "drops ..."]:
-        """Standard normal, by Box-Muller."""
+        """Standard normal."""
         count = math.prod(shape)
-        size, turn = self.uniform(math.ceil(count / 2), 2, dtype=dtype).unbind(-1)
-        radius, angle = size.contiguous().log_().mul_(-2).sqrt_(), turn * math.tau
-        pairs = torch.stack([radius * angle.cos(), radius * angle.sin()], -1)
-        return pairs.flatten(1)[:, :count].reshape(len(self.index), *shape)
+        normals = to_normal(self.words(count + count % 2), dtype)
+        return normals[:, :count].reshape(len(self.index), *shape)
 
     def integers(self, count: int, below: int) -> Int[Tensor, "drops count"]:
         """Uniform on 0, ..., below − 1."""
@@ -73,6 +70,19 @@ class Stream:
     def permutation(self, count: int) -> Int[Tensor, "drops count"]:
         """0, ..., count − 1 in random order."""
         return self.words(count).argsort(dim=-1, stable=True)
+
+
+def _to_uniform(words: Tensor, dtype: torch.dtype) -> Tensor:
+    return (words >> UNIFORM_SHIFT).to(dtype).add_(0.5).mul_(UNIFORM_STEP)
+
+
+def to_normal(
+    words: Int[Tensor, "drops count"], dtype: torch.dtype
+) -> Float[Tensor, "drops count"]:
+    """Box-Muller: each two words give two standard normal numbers."""
+    size, turn = _to_uniform(words, dtype).unflatten(1, (-1, 2)).unbind(-1)
+    radius, angle = size.contiguous().log_().mul_(-2).sqrt_(), turn * math.tau
+    return torch.stack([radius * angle.cos(), radius * angle.sin()], -1).flatten(1)
 
 
 @operation

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-# In float64, the square of a smaller number's reciprocal could overflow.
-TINY = 1e-150
+from cfgpu.backends.kernels import math_numba
+
+TINY = math_numba.TINY
 
 
 def divide_where(numerator: Tensor | float, denominator: Tensor, where: Tensor) -> Tensor:

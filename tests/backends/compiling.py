@@ -9,11 +9,12 @@ import torch
 
 from cfgpu.backends import gpu
 from cfgpu.backends.dispatch import TRITON, Backend, use_backend, using
+from cfgpu.link.power.duality import LocalPrecoders
 from tests.backends.inputs import Inputs
 from tests.backends.interpreting import WITH_TRITON
 
-# The shared memory that every GPU from sm_80 on gives one program.
-SHARED_BYTES = 99 * 1024
+# The shared memory that every GPU from the T4 on gives one program.
+SHARED_BYTES = 64 * 1024
 
 
 def every_launch():
@@ -39,6 +40,10 @@ def every_launch():
         for slots in (1, 5, 9, 17, 33, 65):
             labels = torch.zeros(1, slots, dtype=torch.long)
             offer("swap_until_done", [(torch.zeros(1, slots, slots), labels, groups, labels > 0)])
+    for aps, leaks in ((3, 1), (129, 9), (257, 1), (3, 17)):
+        shapes = (1, 33, aps), (1, 33, leaks, aps), (1, 33, leaks), (1, 1, 33, aps)
+        terms = LocalPrecoders._make(torch.zeros(shape, dtype=torch.float64) for shape in shapes)
+        offer("max_min_amplitudes", [(terms._replace(victim=terms.victim.long()), 1e-3)])
     return list(launches.values())
 
 

@@ -26,7 +26,6 @@ from cfgpu.link.receivers import (
 from cfgpu.network import scattering
 from cfgpu.network.propagation import PROPAGATIONS
 from cfgpu.numerics.groups import group_members
-from cfgpu.numerics.linalg import root
 from cfgpu.numerics.rng import Stream
 from tests.by_hand import small_drops
 
@@ -63,12 +62,56 @@ class Inputs:
             placed = self.drops.ap_positions, self.drops.user_positions
             yield *placed, model, 400.0, "independent", self.stream
 
-    def coupling_and_nmse(self):
-        yield (self.channel,)
-        yield (replace(self.channel, pilots=None),)
+    def rayleigh(self):
+        """Without contamination, with pilot powers, and with a hard mask and a soft one."""
+        soft = self.stream.child("mask").uniform(*self.drops.gain.shape[1:], dtype=self.power.dtype)
+        yield self.channel
+        yield replace(self.channel, pilots=None)
+        yield replace(
+            self.channel, pilot_power=self.power.flip(1) * ~self.pinned, serving=soft > 0.4
+        )
+        yield replace(self.channel, serving=soft * (soft > 0.2))
 
-    def at_power(self):
-        yield self.channel, self.power
+    def weightings(self):
+        for channel in self.rayleigh():
+            yield channel, None
+            yield channel, self.power[:, None] * channel.heard[:, None]
+            yield channel, channel.counted(self.power * channel.heard, True)
+
+    def served_totals(self):
+        return ((channel,) for channel in self.rayleigh())
+
+    max_min_point = served_totals
+    coupling_and_totals = weightings
+
+    def operating_point(self):
+        return ((channel, self.power, counted) for channel, counted in self.weightings())
+
+    def sinr_gradients(self):
+        slope = self.stream.child("slope").normal(self.drops.users, dtype=self.power.dtype)
+        for channel, weighting in itertools.product(self.rayleigh(), ("equal", "optimal")):
+            wanted = True, False, channel.pilot_power is not None, channel.is_softly_served, True
+            yield channel, self.power * ~self.pinned.flip(1), weighting, slope, wanted
+        yield self.channel, self.power, "equal", slope, (False,) * 4 + (True,)
+
+    def at_shares(self):
+        for channel in itertools.islice(self.rayleigh(), 3):
+            yield channel, None
+            yield channel, downlink_shares(self.channel, "fractional")
+
+    def ascended(self):
+        coupling = mr.coupling(self.channel.in_float64())
+        for goal in ("sum_rate", "log_rate"):
+            yield goal, coupling.matrix, coupling.noise, self.power.double() * coupling.heard
+
+    def strongest_aps(self):
+        for count in (1, 3, 12):
+            yield self.drops.gain, count
+            yield self.drops.gain.log10().round().exp(), count  # with ties
+
+    def clusters(self):
+        for gain in (self.drops.gain, self.drops.gain.log10().round().exp()):
+            yield gain, self.labels, self.system.pilots + 1
 
     def max_min_solution(self):
         coupling = mr.coupling(self.channel)
@@ -128,11 +171,7 @@ class Inputs:
     def summed_series(self):
         seen = scattering.bearings(self.drops, 10.0)
         for antennas, spread in ((2, 0.0), (5, 0.3)):
-            yield scattering._series(antennas, 0.5, 0.2, spread), seen.azimuth, seen.elevation
-
-    def rayleigh_nmse(self):
-        yield (self.channel,)
-        yield (replace(self.channel, pilots=None),)
+            yield scattering._series(antennas, 0.5, 0.2, spread), seen, self.channel.snr.double()
 
     def faded(self):
         """Channels of each kind, with a last batch of realisations that is short."""
@@ -144,31 +183,38 @@ class Inputs:
             (5, {"fading": "rician", "known_phase": False, "serving": "dcc"}),
         ):
             system = replace(self.system, antennas=antennas)
-            link |= {"realisations": 11, "pilot_power": self.power[:2].flip(1), "seed": 2**62}
+            link |= {"realisations": 19, "pilot_power": self.power[:2].flip(1), "seed": 2**62}
             problem = Problem.of(self.drops[:2], system, **link)
             yield problem.link.channel(problem.drops, system, self.labels[:2])
 
     def sent(self, channel):
         return (self.power * ~self.pinned)[:2].double() * channel.heard
 
-    def estimator(self):
-        for channel in self.faded():
-            if not isinstance(channel, Rayleigh):
-                yield channel, channel.covariance
+    def moments_of(self):
+        return ((channel,) for channel in self.faded() if not isinstance(channel, Rayleigh))
 
-    def local_sums(self):
+    equal_output = moments_of
+
+    def estimator(self):
+        return ((channel, channel.covariance) for (channel,) in self.moments_of())
+
+    def lsfd_output(self):
+        for (channel,), is_partial in itertools.product(self.moments_of(), (False, True)):
+            counted = channel.counted(self.sent(channel), is_partial)
+            yield channel, mr_correlated.moments_of(channel), counted
+
+    def local_moments(self):
         for channel in self.faded():
             power, serving = self.sent(channel)[:, None], channel.served(channel.snr >= 0)
             noise = channel.error_and_noise(power[:, None]).squeeze(2)
-            yield channel.draws(), power * serving, noise, serving, channel.partners
+            partners = channel.partners, distributed.own_and_shared(channel)
+            yield channel.draws(), power * serving, noise, serving, *partners
 
     def rate_sums(self):
         for channel, kind in itertools.product(
             self.faded(), ("mmse", "mmse_partial", "rzf_partial")
         ):
-            power = self.sent(channel)
-            noise_root = root(channel.error_and_noise(power[:, None, None]).squeeze(2))
-            yield channel.draws(), p_mmse.combining_for(kind, channel, power), noise_root
+            yield *p_mmse.inputs_for(kind, channel, self.sent(channel)), kind != "mmse"
 
     def beam_sums(self):
         for channel in self.faded():
@@ -182,5 +228,27 @@ class Inputs:
             counted = channel.served(power) if is_local else power
             yield deterministic_equivalent.Estimates.of(channel), counted, noise, is_local
 
+    def fixed_point_gradients(self):
+        for arguments in self.fixed_point():
+            size = sum(part[0].numel() for part in deterministic_equivalent.fixed_point(*arguments))
+            parts = self.stream[:2].normal(
+                self.drops.aps, size // self.drops.aps, 2, dtype=torch.float64
+            )
+            yield *arguments, torch.view_as_complex(parts), (True, True)
+
     def min_cost_matching(self):
         yield (self.stream.normal(self.system.pilots, self.system.pilots + 2, dtype=torch.float64),)
+
+
+def assert_same_matrices(actual, expected, tolerance):
+    """Measure errors against a matrix's largest entry: small entries come from cancellation."""
+    for ours, theirs in zip(
+        *([x] if torch.is_tensor(x) else x for x in (actual, expected)), strict=True
+    ):
+        if theirs is None:
+            assert ours is None
+            continue
+        assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype)
+        if theirs.numel():
+            axes = (-2, -1) if theirs.ndim > 2 else -1
+            assert ((ours - theirs).abs() <= tolerance * theirs.abs().amax(axes, True)).all()

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from importlib import import_module
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -10,8 +11,11 @@ import cfgpu
 from cfgpu.assignment.surrogate.utility import CommonSinr
 from cfgpu.backends import gpu
 from cfgpu.backends.dispatch import OPERATIONS, TRITON, use_backend
+from cfgpu.link.fading.rayleigh import Rayleigh
+from cfgpu.link.power.max_min import max_min
+from cfgpu.link.receivers import mr
 from cfgpu.numerics.groups import group_sizes
-from tests.backends.inputs import Inputs
+from tests.backends.inputs import Inputs, assert_same_matrices
 
 WITH_TRITON = {op.__name__: op for op in OPERATIONS if any(k.backend == TRITON for k in op.kernels)}
 
@@ -19,22 +23,38 @@ WITH_TRITON = {op.__name__: op for op in OPERATIONS if any(k.backend == TRITON f
 def compare(name, cases):
     """Compare Triton with Numba, without the check at first use, which would hide a fault."""
     operation = WITH_TRITON[name]
+    compared = 0
     for arguments in cases:
         with use_backend("triton"), gpu.recording():
-            actual = operation.kernel_for(*arguments).function(*arguments)
-        expected = operation(*arguments)
+            if (kernel := operation.kernel_for(*arguments)) is None:
+                continue
+            actual = kernel.function(*arguments)
+        expected, compared = operation(*arguments), compared + 1
+        if name == "sinr_gradients":
+            assert_same_matrices(actual, expected, 2e-4)
+            continue
         is_exact = not actual[0].is_floating_point()
         torch.testing.assert_close(actual, expected, rtol=0 if is_exact else 5e-5, atol=0)
+    assert compared
 
 
 def compare_on_inputs(name, sizes, drops=5):
-    def first(argument):
-        return (
-            argument if isinstance(argument, int | float | str | tuple | None) else argument[:drops]
-        )
+    cases = list(getattr(Inputs(*sizes, torch.float32), name)())
+    if name == "max_min_amplitudes":  # a step takes a tenth of a second for each user
+        cases = [(terms, 1e-2) for terms, _ in (cases[0], cases[-1])]
+    with patch.object(gpu, "_CHECKED_DROPS", drops):
+        cases = [tuple(map(gpu._first_drops, arguments)) for arguments in cases]
+    compare(name, cases)
 
-    cases = getattr(Inputs(*sizes, torch.float32), name)()
-    compare(name, [tuple(map(first, arguments)) for arguments in cases])
+
+def first_use_on_ill_conditioned_powers():
+    """Here rounding moves some of the max-min powers visibly, and no SINR."""
+    drops = cfgpu.sample_drops(8, aps=400, users=20, propagation="umi", first=912)
+    labels = cfgpu.assign("random", drops, cfgpu.System())
+    coupling = mr.coupling(Rayleigh(drops, cfgpu.System(), labels))
+    expected = max_min(coupling).sinr
+    with use_backend("triton"):
+        torch.testing.assert_close(max_min(coupling).sinr, expected, rtol=5e-5, atol=0)
 
 
 def compare_searches_with_ties():

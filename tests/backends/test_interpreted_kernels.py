@@ -18,12 +18,16 @@ CASES = [
     (name, sizes, drops)
     for name in interpreting.WITH_TRITON
     for sizes, drops in (((1, 1, 2), 1), ((5, 3, 4), 2), ((17, 10, 3), 2), ((19, 37, 11), 3))
-    if name != "exchange_cycles" or sizes[1] < 20
+    if sizes[1] < {"exchange_cycles": 20, "max_min_amplitudes": 10}.get(name, 99)
 ] + [
     *((name, (100, 40, 10), 2) for name in ("large_scale_gain", "greedy_moves", "swap_until_done")),
     *((name, (33, 64, 32), 1) for name in ("max_min_solution", "swap_until_done")),
-    *((name, (20, 67, 9), 1) for name in ("coupling_and_nmse", "greedy_moves", "swap_until_done")),
+    *(
+        (name, (20, 67, 9), 1)
+        for name in ("coupling_and_totals", "greedy_moves", "swap_until_done")
+    ),
     *(("max_min_solution", (30, users, 2), 2) for users in (17, 49)),
+    ("max_min_amplitudes", (6, 9, 3), 1),
 ]
 
 
@@ -36,6 +40,10 @@ def interpret():
 @pytest.mark.parametrize(("name", "sizes", "drops"), CASES, ids=str)
 def test_every_triton_kernel_agrees_with_its_numba_kernel(name, sizes, drops, interpret):
     interpret(interpreting.compare_on_inputs, name, sizes, drops)
+
+
+def test_the_first_use_accepts_max_min_where_the_powers_are_ill_conditioned(interpret):
+    interpret(interpreting.first_use_on_ill_conditioned_powers)
 
 
 def test_the_triton_searches_break_ties_as_the_numba_ones_do(interpret):

@@ -23,9 +23,9 @@ def root(tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "chosen"))
     monkeypatch.setattr(numba.config, "reload_config", lambda: None)
     monkeypatch.setattr(kernel_cache, "user_cache_path", lambda name: tmp_path / "home" / name)
-    kernel_cache._cache_folder.cache_clear()
+    kernel_cache.cache_folder.cache_clear()
     yield tmp_path / "chosen"
-    kernel_cache._cache_folder.cache_clear()
+    kernel_cache.cache_folder.cache_clear()
 
 
 @pytest.mark.parametrize("place", ["chosen", "home"])

@@ -6,19 +6,8 @@ import pytest
 import torch
 
 from cfgpu.backends.dispatch import NUMBA, OPERATIONS, Operation, use_backend
-from tests.backends.inputs import Inputs
+from tests.backends.inputs import Inputs, assert_same_matrices
 from tests.workloads import ON_MATRICES
-
-
-def assert_same_matrices(actual, expected, tolerance):
-    """Measure errors against a matrix's largest entry: small entries come from cancellation."""
-    for ours, theirs in zip(
-        *([x] if torch.is_tensor(x) else x for x in (actual, expected)), strict=True
-    ):
-        assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype)
-        assert (
-            (ours - theirs).abs() <= tolerance * theirs.abs().amax((-2, -1), keepdim=True)
-        ).all()
 
 
 def tensors_of(result):
@@ -47,7 +36,7 @@ def test_every_numba_kernel_agrees_with_its_torch_reference(operation, kernel, s
         actual = operation(*arguments)
         with use_backend("torch"):  # afterwards, so that a kernel which changes its input is caught
             expected = operation(*arguments)
-        if operation.__name__ in ON_MATRICES:
+        if operation.__name__ in {*ON_MATRICES, "sinr_gradients"}:
             assert_same_matrices(actual, expected, 2e-4 if dtype == torch.float32 else 1e-8)
             continue
         first = tensors_of(actual)[0]

@@ -26,7 +26,7 @@ pytestmark = pytest.mark.slow  # or else the kernels on matrices would be switch
 
 # These get plain numbers, and know nothing of the link.
 PURE_ARITHMETIC = {
-    "access_in_turn",
+    *("access_in_turn", "strongest_aps", "clusters", "ascended"),
     "max_min_amplitudes",
     *("philox_words", "pairwise_distance", "summed_series", "inverse_root", "min_cost_matching"),
     *("max_min_solution", "swap_until_done", "kick_and_descend"),
@@ -38,6 +38,9 @@ LINKS = [
     {"power": "full", "receiver": "local_mmse", "fading": "rician"},
     {"power": "full", "receiver": "mmse_partial", "serving": "dcc", "fading": "local_scattering"},
     {"power": "full", "receiver": "mmse", "link": "downlink"},
+    {"power": "full", "link": "downlink"},
+    {"power": "full", "fading": "rician"},
+    {"power": "full", "fading": "rician", "receiver": "mr_lsfd"},
 ]
 
 
@@ -94,6 +97,10 @@ def evaluate_and_search(problem):
 def everything(**new):
     for link in LINKS:
         evaluate_and_search(problem_with(link, **new))
+    power = torch.ones(2, 5, requires_grad=True)
+    for link in ({}, {"receiver": "mmse", "averaging": "deterministic"}):
+        problem = problem_with({"power": power} | link, **new)
+        problem.link.operating_point(problem.drops, problem.system, None).sinr.sum().backward()
 
 
 def baselines(**new):

@@ -4,7 +4,8 @@ import numba
 import numpy as np
 import pytest
 
-from cfgpu.backends.kernels import math_numba, simd_numba
+from cfgpu.backends.kernels import math_numba, rows_numba, simd_numba
+from cfgpu.numerics.kernels import real_numba
 
 DTYPES = pytest.mark.parametrize("dtype", [np.float32, np.float64])
 
@@ -22,14 +23,14 @@ def lane_by_lane(matrix, out):
     return (
         simd_numba.total(left),
         simd_numba.least(left),
-        simd_numba.dot(matrix, 0, matrix, 1),
-        simd_numba.row_sum(matrix, 1),
+        rows_numba.dot(matrix, 0, matrix, 1),
+        rows_numba.row_sum(matrix, 1),
     )
 
 
 @numba.njit
 def transposed(matrix, out):
-    simd_numba.transpose(matrix, 0.5, out)
+    rows_numba.transpose(matrix, 0.5, out)
 
 
 @numba.njit
@@ -41,8 +42,9 @@ def elementary(x, out):
 
 @DTYPES
 def test_vector_arithmetic_is_numpys_and_touches_only_its_lanes(dtype):
-    matrix, out = values(dtype, 2, 24), np.zeros((2, 10), dtype)
-    left, right = matrix[0, 3:11], matrix[1, :8]
+    lanes = simd_numba.lanes_of(np.dtype(dtype).itemsize)
+    matrix, out = values(dtype, 2, 3 * lanes), np.zeros((2, lanes + 2), dtype)
+    left, right = matrix[0, 3 : 3 + lanes], matrix[1, :lanes]
     expected = left.sum(), left.min(), matrix[0] @ matrix[1], matrix[1].sum()
     np.testing.assert_allclose(lane_by_lane(matrix, out), expected, rtol=1e-5)
     np.testing.assert_allclose(out[0], [0, *((left + right) * 2 - left / right), 0], rtol=1e-5)
@@ -73,3 +75,29 @@ def test_the_float32_functions_are_right_to_rounding():
         np.testing.assert_allclose(
             ours(turns, row), exact(2 * np.pi * np.float64(turns)), atol=4e-7
         )
+
+
+@numba.njit
+def inverse_and_product(matrix, inverse, product):
+    size = len(matrix)
+    shape = rows_numba.in_blocks(size), rows_numba.padded(size, matrix)
+    left, right, out = simd_numba.zeros((3, *shape), matrix)
+    for i in range(size, len(left)):
+        right[i, i] = 1
+    rows_numba.copy(matrix, left)
+    rows_numba.copy(matrix, right)
+    real_numba.invert(right, simd_numba.zeros((len(right), simd_numba.lanes(matrix)), matrix))
+    real_numba.multiply(left, right, size, out)
+    rows_numba.copy(right, inverse)
+    rows_numba.copy(out, product)
+    return left.ctypes.data
+
+
+@DTYPES
+@pytest.mark.parametrize("size", [1, 7, 8, 17, 40, 65])
+def test_an_m_matrix_of_any_size_is_inverted_in_aligned_memory(size, dtype):
+    matrix = (size * np.eye(size) - np.abs(values(dtype, size, size)) / 2).astype(dtype)
+    inverse, product = np.empty((2, size, size), dtype)
+    assert inverse_and_product(matrix, inverse, product) % 64 == 0
+    np.testing.assert_allclose(inverse, np.linalg.inv(matrix), rtol=50 * np.finfo(dtype).eps)
+    np.testing.assert_allclose(product, np.eye(size), atol=50 * np.finfo(dtype).eps)

@@ -1,6 +1,7 @@
-"""Format 3, and the second versions of the power rules.
+"""Format 3, and the second and third versions of the power rules.
 
-`python -m tests.released.test_format_3` recorded the fixtures. Later versions add their own.
+`python -m tests.released.test_format_3` recorded the fixtures, of which `rules_3.npz` has the
+cases of THIRD. Later versions add their own.
 """
 
 import os
@@ -31,6 +32,7 @@ REVISED = [
     if {"downlink", "max_min"} <= (words := set(name.split()))
     or (words & set(cases_2._SAMPLED) and words & {"max_min", "sum_rate"})
 ]
+THIRD = [name for name in REVISED if "uplink" in name.split()]
 
 
 class Level(torch.nn.Module):
@@ -44,7 +46,7 @@ class Level(torch.nn.Module):
 
 @pytest.mark.parametrize("case", REVISED)
 def test_a_revised_rule_gives_the_numbers_of_its_version(case):
-    with np.load(FOLDER / "numbers.npz") as numbers:
+    with np.load(FOLDER / ("rules_3.npz" if case in THIRD else "numbers.npz")) as numbers:
         # The optimisers stop at a tolerance, which rounding can move by a step.
         np.testing.assert_allclose(cases_2.NUMBERS[case](), numbers[case], rtol=1e-4)
 

@@ -7,6 +7,8 @@ AP hears are skipped, since no move could help them.
 `location_greedy`, after Zhang et al. (2018), does the same from a start based on positions.
 """
 
+from dataclasses import replace
+
 import torch
 
 from cfgpu.assignment.baselines.kernels import greedy_numba
@@ -69,10 +71,9 @@ def greedy_moves(start: Rayleigh, pinned: Pinned, rounds: int) -> Labels:
 
 @greedy_moves.kernel(NUMBA, supports=RAYLEIGH)
 def _(start: Rayleigh, pinned: Pinned, rounds: int) -> Labels:
-    gain, pilots = start.drops.gain, start.system.pilots
-    constants = mr.numba_constants(start.system, gain.dtype)
     labels = start.labels.clone(memory_format=torch.contiguous_format)
-    launch(greedy_numba.improve, len(gain), gain, pilots, constants, rounds, pinned, labels)
+    links = replace(start, pilots=labels).for_kernels()
+    launch(greedy_numba.improve, len(labels), links, rounds, pinned)
     return labels
 
 

@@ -21,7 +21,7 @@ from cfgpu.backends.dispatch import NUMBA, TRITON, operation
 from cfgpu.backends.gpu import MAX_TRITON_LINKS, TritonKernel, tiles
 from cfgpu.backends.memory import in_chunks
 from cfgpu.core.system import System
-from cfgpu.link.fading.rayleigh import Rayleigh
+from cfgpu.link.fading.rayleigh import Rayleigh, kernel_constants
 from cfgpu.link.receivers import mr
 from cfgpu.link.supported import RAYLEIGH_WITH_PILOT_POWER
 from cfgpu.network.drops import Drops, unchecked_drops
@@ -65,7 +65,7 @@ class MrGroups(GroupModel):
         return GroupModel.part(replace(self, load=self._load), drop, aps, users)
 
     def numba_arguments(self) -> tuple[object, ...]:
-        constants = mr.numba_constants(self.system, self.gain.dtype)
+        constants = kernel_constants(self.system, self.gain.dtype)
         load = self.gain.new_empty(len(self.gain), 0) if self.load is None else self.load[..., 0]
         return self.gain, self.power, self.pilot_power, load, constants
 

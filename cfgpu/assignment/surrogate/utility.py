@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 
 from cfgpu.assignment.problem import Problem
 from cfgpu.backends.memory import in_chunks
-from cfgpu.link.receivers.mr import LEAST_SINR
+from cfgpu.link.fading.rayleigh import LEAST_SINR
 from cfgpu.numerics.groups import one_hot
 from cfgpu.numerics.rng import Stream
 

@@ -71,3 +71,24 @@ def with_entries(
 def product(left: tl.tensor, right: tl.tensor, plus: tl.tensor) -> tl.tensor:
     """left · right + plus. By default Triton would multiply in TF32, which keeps three digits."""
     return tl.dot(left, right, plus, input_precision="ieee")
+
+
+@triton.jit
+def inverse_where(values: tl.tensor, where: tl.tensor) -> tl.tensor:
+    """1 / values, and elsewhere zero."""
+    return tl.where(where, 1 / tl.where(where, values, 1.0), 0.0)
+
+
+@triton.jit
+def tile_inverse(tile: tl.tensor, size: tl.tensor) -> tl.tensor:
+    """Gauss-Jordan elimination in place. M-matrices and definite ones need no pivoting."""
+    p = 0
+    while p < size:
+        is_pivot = tl.arange(0, tile.shape[0]) == p
+        row = tl.sum(tl.where(is_pivot[:, None], tile, 0.0), 0)
+        column = tl.sum(tl.where(is_pivot[None, :], tile, 0.0), 1)
+        row = tl.where(is_pivot, 1.0, row) / tl.sum(tl.where(is_pivot, row, 0.0))
+        rest = tl.where(is_pivot[None, :], 0.0, tile) - column[:, None] * row[None, :]
+        tile = tl.where(is_pivot[:, None], row[None, :], rest)
+        p += 1
+    return tile

@@ -1,7 +1,7 @@
-"""SIMD on eight complex numbers, for kernels that do the same algebra on many small matrices.
+"""SIMD on complex numbers, for kernels that do the same algebra on many small matrices.
 
 A value is a pair of vectors: the real parts and the imaginary parts. An array of values has a last
-axis of WIDTH floats, which indices leave out. Code on these values reads like code on single
+axis of two vectors, which indices leave out. Code on these values reads like code on single
 numbers, but each lane holds a different realisation, AP or matrix.
 """
 
@@ -14,10 +14,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from cfgpu.backends.cpu import Array, inlined
-from cfgpu.backends.kernels.simd_numba import LANES, Vector, splat, total
+from cfgpu.backends.cpu import Array, allocator, inlined
+from cfgpu.backends.kernels.simd_numba import Vector, lanes, splat, total, zeros
 
-WIDTH = 2 * LANES
 Lanes = tuple[Any, Any]
 
 
@@ -58,6 +57,12 @@ def put(_: Any, array: Any, index: Any, value: Any) -> Any:
             builder.store(part, at, align=4)
 
     return types.void(array, index, types.UniTuple(Vector(array.dtype), 2)), build
+
+
+@allocator
+def complex_zeros(shape: tuple[int, ...], like: Array) -> Array:
+    """An array of values, in the precision of `like`."""
+    return zeros((*shape, 2 * lanes(like)), like)
 
 
 @inlined

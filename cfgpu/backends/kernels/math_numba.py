@@ -10,6 +10,8 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
+# In float64, the square of a smaller number's reciprocal could overflow.
+TINY = 1e-150
 _f = np.float32
 _OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "forceinline": True}
 _LN2 = math.log(2)

@@ -1,8 +1,9 @@
 """The channel under an assignment: who shares a pilot, and which APs serve whom."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -11,6 +12,8 @@ import torch
 from jaxtyping import Bool, Complex, Float, Int, Shaped
 from torch import Tensor
 
+from cfgpu.backends.dispatch import needs_gradient
+from cfgpu.backends.gradients import with_gradient
 from cfgpu.core.settings import changed_fields
 from cfgpu.core.system import System, pilot_boost
 from cfgpu.link.fading.draws import Draws
@@ -41,6 +44,14 @@ class Spatial(NamedTuple):
     covariance: PerLinkMatrix
     los: Complex[Tensor, "drops aps users N"] | None = None
     copies: int = 1
+
+
+class Totals(NamedTuple):
+    """Each user's ρu Σγ, ρu Σβ and NMSE, over its serving APs. They have no gradient."""
+
+    variance: Float[Tensor, "drops users"]
+    strength: Float[Tensor, "drops users"]
+    nmse: Float[Tensor, "drops users"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +110,24 @@ class Channel(ABC):
     @property
     def tensors(self) -> tuple[Tensor | None, ...]:
         return self.drops.gain, self.pilots, self.pilot_power, self.serving
+
+    @property
+    def needs_gradient(self) -> bool:
+        """Whether anything that it is made of is being differentiated."""
+        return needs_gradient(*self.tensors, *_tensors_of(self.drops).values())
+
+    def with_tensors(self, gain: Tensor, *others: Any) -> Self:
+        pilots, pilot_power, serving = others
+        drops = replace_unchecked(self.drops, gain=gain)
+        return replace(self, drops=drops, pilots=pilots, pilot_power=pilot_power, serving=serving)
+
+    @cached_property
+    def totals(self) -> Totals | None:
+        """The totals, if a kernel gives them. Some find them on their way, and `keep` them."""
+        return None
+
+    def keep(self, totals: Iterable[Tensor]) -> None:
+        vars(self)["totals"] = Totals._make(totals)
 
     @cached_property
     def settings(self) -> frozenset[str]:
@@ -166,7 +195,8 @@ class Channel(ABC):
     @cached_property
     def heard(self) -> Bool[Tensor, "drops users"]:
         """Users of whom a serving AP has an estimate. The others get η = SINR = 0."""
-        return is_audible(self.served(self.variance).sum(1))
+        totals = self.totals
+        return is_audible(totals.variance if totals else self.served(self.variance).sum(1))
 
     @cached_property
     def pilot_amplitude(self) -> Float[Tensor, "drops users"]:
@@ -189,8 +219,19 @@ class Channel(ABC):
         """`co_pilot` for each user's `partners`, in float64. It is 0 for the user itself."""
         return self.co_pilot.gather(2, self.partners).double()
 
+    def strength(self) -> Float[Tensor, "drops users"]:
+        """ρu Σβ over the serving APs."""
+        if self.totals is None or self.needs_gradient:
+            return self.served(self.snr).sum(1)
+        return self.totals.strength
+
     def nmse(self) -> Float[Tensor, "drops users"]:
         """Σ tr C / Σ tr R over the serving APs. It is 1 where they have no gain."""
+        if self.totals is None:
+            return self.nmse_in_torch()
+        return with_gradient(self.totals.nmse, type(self).nmse_in_torch, None, self)
+
+    def nmse_in_torch(self) -> Float[Tensor, "drops users"]:
         error, gain = (self.served(values).sum(1) for values in (self.error, self.snr))
         return divide_where(error, gain, is_audible(gain)) + ~is_audible(gain)
 
@@ -216,15 +257,26 @@ class Channel(ABC):
 
     def for_choosing(self) -> Self:
         """A detached copy with other draws. Powers would look too good on those that chose them."""
-        return replace(self.detached(), stream="power control")
+        with torch.enable_grad():
+            source = self.detached() if self.needs_gradient else self
+        return source._with_other_draws(stream="power control")
+
+    def with_realisations(self, count: int) -> Self:
+        return self._with_other_draws(keys=replace(self.keys, realisations=count))
+
+    def _with_other_draws(self, **changes: Any) -> Self:
+        """A copy that shares this channel's statistics, which no draws change."""
+        _ = self.error_covariance, self.heard
+        other = copy.copy(self)
+        vars(other).update(changes)
+        return other
 
     def detached(self) -> Self:
         return self._map_tensors(lambda tensor: tensor.detach().clone())
 
     def _map_tensors(self, change: Callable[[Tensor], Tensor]) -> Self:
         def changed(holder: Any) -> dict[str, Any]:
-            values = {field.name: getattr(holder, field.name) for field in fields(holder)}
-            return {name: change(v) for name, v in values.items() if isinstance(v, Tensor)}
+            return {name: change(tensor) for name, tensor in _tensors_of(holder).items()}
 
         return replace(
             self,
@@ -279,6 +331,11 @@ class Channel(ABC):
         place = (drop[..., None], members[..., None], members[..., None, :])
         dense = left.new_zeros(len(members), users + 1, users + 1).index_put_(place, products)
         return dense[:, :users, :users]
+
+
+def _tensors_of(holder: Any) -> dict[str, Tensor]:
+    values = {field.name: getattr(holder, field.name) for field in fields(holder)}
+    return {name: value for name, value in values.items() if isinstance(value, Tensor)}
 
 
 def mask_of(serving: Tensor | None, gain: Tensor) -> Shaped[Tensor, "drops aps users"]:

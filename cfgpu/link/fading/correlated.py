@@ -68,6 +68,11 @@ class Correlated(Channel):
         # A high SNR would magnify an eigenvalue that rounding has made negative.
         return precise + rounding_of(precise) * identity_like(precise)
 
+    @property
+    def los(self) -> Complex[Tensor, "drops aps users N"] | None:
+        """The line of sight, whether its phase is known or not."""
+        return None
+
     def responses(self) -> tuple[PerPair, PerPair | None]:
         """E ĥ[k]ᴴ h[j] at each AP, for j on k's pilot; and the part that a line of sight gives."""
         return self._response_to(self.covariance), None
@@ -102,7 +107,8 @@ class Correlated(Channel):
 class LocalScattering(Correlated):
     """T follows from the angles at which the APs see the users."""
 
-    def correlation(self) -> PerLinkMatrix:
+    @cached_property
+    def covariance(self) -> PerLinkMatrix:
         keys = self.keys
         return scattering.local_scattering(
             scattering.bearings(self.drops, keys.height_difference_m),
@@ -110,4 +116,5 @@ class LocalScattering(Correlated):
             keys.antenna_spacing_wavelengths,
             math.radians(keys.asd_azimuth_deg),
             math.radians(keys.asd_elevation_deg),
+            self.snr.double(),
         )

@@ -16,11 +16,11 @@ from torch import Tensor
 
 from cfgpu.backends.cpu import Array, as_array
 from cfgpu.backends.dispatch import needs_gradient
-from cfgpu.backends.memory import of_drops
+from cfgpu.backends.memory import of_drops, spare_room
 from cfgpu.link.fading.kernels import draws_numba
 from cfgpu.link.fading.kernels.draws_numba import BATCH
 from cfgpu.numerics import linalg
-from cfgpu.numerics.rng import Stream
+from cfgpu.numerics.rng import Stream, to_normal
 
 Batch = Complex[Tensor, "drops batch aps N users"]
 
@@ -70,22 +70,33 @@ class Draws(NamedTuple):
     def tensors(self) -> tuple[Tensor | None, ...]:
         return self.factor, self.los, *(self.lmmse or ())
 
-    def batches(self, dtype: torch.dtype = torch.float64) -> Iterator[tuple[Batch, Batch]]:
+    def large_batches(self, dtype: torch.dtype) -> Iterator[tuple[Batch, Batch]]:
+        """`batches`, joined as far as a GPU's memory allows, so that it gets few launches."""
+        count, aps, users, antennas, _ = self.factor.shape
+        # P-MMSE needs the most: for each user, a Gram matrix and its own whitened estimates.
+        numbers = 3 * users**3 + 3 * aps * (users + antennas) ** 2 * antennas
+        return self.batches(
+            dtype, BATCH * spare_room(16 * BATCH * count * numbers, self.factor.device)
+        )
+
+    def batches(
+        self, dtype: torch.dtype = torch.float64, size: int = BATCH
+    ) -> Iterator[tuple[Batch, Batch]]:
         """Yield the estimates and the channels' means, `realisations` of each in all."""
         _, aps, users, antennas, _ = self.factor.shape
         factor, lmmse = self.factor.to(dtype.to_complex()), self.lmmse
         if lmmse is not None:
             lmmse = LmmseEstimator._make(tensor.to(factor.dtype) for tensor in lmmse)
-        for done in range(0, self.realisations, BATCH):
-            count = min(BATCH, self.realisations - done)
-            white = _normal(self.stream.child(done), dtype, count, aps, antennas, self.label_count)
+        for done in range(0, self.realisations, size):
+            count = len(which := range(done, min(done + size, self.realisations)))
+            white = _normal(self.stream, which, dtype, aps, antennas, self.label_count)
             # As (drops, aps, users, N, batch), so that a batch is the columns of one product.
             white = white.permute(0, 2, 4, 3, 1)
             pilot = self.labels[:, None, :, None, None].expand(-1, aps, -1, antennas, count)
             white = white.gather(2, pilot)
             mean = factor @ white
             if self.los is not None:
-                turn = _normal(self._phases.child(done), dtype, count, aps, users)
+                turn = _normal(self._phases, which, dtype, aps, users)
                 phase = turn.sgn().permute(0, 2, 3, 1)[:, :, :, None]
                 mean = mean + self.los.to(mean.dtype)[..., None] * phase
             if lmmse is None:
@@ -144,9 +155,14 @@ def _as_batch(by_link: Complex[Tensor, "drops aps users N batch"]) -> Batch:
     return by_link.permute(0, 4, 1, 3, 2).contiguous()
 
 
-def _normal(stream: Stream, dtype: torch.dtype, *shape: int) -> Tensor:
-    """CN(0, 1)."""
-    return torch.view_as_complex(stream.normal(*shape, 2, dtype=dtype) / math.sqrt(2))
+def _normal(stream: Stream, realisations: range, dtype: torch.dtype, *shape: int) -> Tensor:
+    """CN(0, 1) for these realisations. Every BATCH of them has a stream of its own."""
+    size, stop = 2 * math.prod(shape), realisations.stop
+    words = [
+        stream.child(done).words(min(BATCH, stop - done) * size) for done in realisations[::BATCH]
+    ]
+    parts = to_normal(torch.cat(words, 1), dtype).view(-1, len(realisations), *shape, 2)
+    return torch.view_as_complex(parts / math.sqrt(2))
 
 
 class BatchSums(NamedTuple):
@@ -158,8 +174,7 @@ class BatchSums(NamedTuple):
 
 def precision_for(draws: Draws, *others: Tensor) -> torch.dtype:
     """The dtype to sample in: that of the drops, or float64 if a gradient is needed."""
-    inputs = (tensor for tensor in (*draws.tensors, *others) if tensor is not None)
-    return torch.float64 if needs_gradient(*inputs) else draws.dtype
+    return torch.float64 if needs_gradient(*draws.tensors, *others) else draws.dtype
 
 
 def sum_batches(

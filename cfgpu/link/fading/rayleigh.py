@@ -10,32 +10,38 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from cfgpu.backends.cpu import launch
+from cfgpu.backends.cpu import as_array, launch
 from cfgpu.backends.dispatch import NUMBA, operation
-from cfgpu.core.system import data_snr, pilot_boost
-from cfgpu.link.fading.channel import Channel, PerLinkMatrix, Spatial, audible_floor, is_audible
+from cfgpu.core.system import System, data_snr, pilot_boost
+from cfgpu.link.fading.channel import (
+    Channel,
+    PerLinkMatrix,
+    Spatial,
+    Totals,
+    audible_floor,
+    is_audible,
+)
 from cfgpu.link.fading.draws import Draws
 from cfgpu.link.fading.kernels import rayleigh_numba
-from cfgpu.link.supported import RAYLEIGH
+from cfgpu.link.supported import SERVED_RAYLEIGH
 from cfgpu.numerics import linalg
 from cfgpu.numerics.safe_math import divide_where, safe_sqrt
+
+LEAST_SINR = 1e-30
 
 
 class Rayleigh(Channel):
     """h[m, k] ~ CN(0, β[m, k] I)."""
 
-    # The kernels of maximum ratio compute the NMSE on their way, and leave it here.
-    kernel_nmse: Tensor | None = None
-
     @cached_property
-    def received_pilot(self) -> Float[Tensor, "drops aps users"]:
-        """τ ρp Σ_j S[k, j] p[j] β[m, j] + 1: what AP m receives on k's pilot (book, eq. 4.6)."""
-        return (pilot_boost(self.system) * self._on_pilot).add_(1)
+    def per_received(self) -> Float[Tensor, "drops aps users"]:
+        """τ ρp / ρu, over all that AP m receives on k's pilot (book, eq. 4.6)."""
+        return (self._on_pilot + 1 / pilot_boost(self.system)).reciprocal()
 
     @cached_property
     def quality(self) -> Float[Tensor, "drops aps users"]:
         """q = γ / (p β): the estimate's share of the gain, per unit of the user's pilot power."""
-        return pilot_boost(self.system) * self.snr / self.received_pilot
+        return self.per_received * self.snr
 
     @cached_property
     def variance(self) -> Float[Tensor, "drops aps users"]:
@@ -64,8 +70,29 @@ class Rayleigh(Channel):
         factor = self._times_identity(safe_sqrt(self.precise.variance))
         return self.draws_from(factor, self.error_covariance)
 
-    def nmse(self) -> Float[Tensor, "drops users"]:
-        return rayleigh_nmse(self) if self.kernel_nmse is None else self.kernel_nmse
+    @cached_property
+    def totals(self) -> Totals | None:
+        with torch.no_grad():
+            return served_totals(self) if served_totals.kernel_for(self) else None
+
+    def nmse_in_torch(self) -> Float[Tensor, "drops users"]:
+        """It adds up the other users on a pilot, since β − γ would round them away."""
+        quality, gain = self.served(self.quality), self.served(self.snr).sum(1)
+        error = quality.sum(1) / pilot_boost(self.system)
+        if self.pilots is not None:
+            error = error + (self.contamination * self.co_pilot_products(quality, self.snr)).sum(2)
+        return divide_where(error, gain, is_audible(gain)) + ~is_audible(gain)
+
+    def for_kernels(self) -> rayleigh_numba.Links:
+        gain = self.drops.gain
+        return rayleigh_numba.Links(
+            as_array(gain),
+            as_array(self.labels),
+            self.label_count,
+            as_array(or_empty(self.pilot_power, gain, 2)),
+            as_array(or_empty(self.serving, gain, 3)),
+            kernel_constants(self.system, gain.dtype),
+        )
 
     @cached_property
     def precise(self) -> Self:
@@ -88,22 +115,35 @@ class Rayleigh(Channel):
 
 
 @operation
-def rayleigh_nmse(channel: Rayleigh) -> Float[Tensor, "drops users"]:
-    """Σ `error` / Σ β. It adds up the other users on a pilot, since β − γ would round them away."""
-    quality, gain = channel.served(channel.quality), channel.served(channel.snr).sum(1)
-    error = quality.sum(1) / pilot_boost(channel.system)
-    if channel.pilots is not None:
-        contamination = channel.contamination * channel.co_pilot_products(quality, channel.snr)
-        error = error + contamination.sum(2)
-    return divide_where(error, gain, is_audible(gain)) + ~is_audible(gain)
+def served_totals(channel: Rayleigh) -> Totals:
+    variance, strength = (channel.served(v).sum(1) for v in (channel.variance, channel.snr))
+    # In float64, since kernels are checked against this and a tiny NMSE is too rough in float32.
+    return Totals(variance, strength, channel.precise.nmse_in_torch().to(strength.dtype))
 
 
-@rayleigh_nmse.kernel(NUMBA, supports=RAYLEIGH)
-def _(channel: Rayleigh) -> Tensor:
-    gain, system = channel.drops.gain, channel.system
-    nmse = gain.new_empty(len(gain), channel.drops.users)
-    constants = data_snr(system), pilot_boost(system), audible_floor(gain.dtype)
-    launch(
-        rayleigh_numba.nmse, len(gain), gain, channel.labels, channel.label_count, *constants, nmse
+def kernel_constants(system: System, dtype: torch.dtype) -> rayleigh_numba.Constants:
+    return rayleigh_numba.Constants(
+        data_snr(system),
+        pilot_boost(system),
+        float(system.antennas),
+        audible_floor(dtype),
+        LEAST_SINR,
     )
-    return nmse
+
+
+def or_empty(values: Tensor | None, like: Tensor, axes: int) -> Tensor:
+    """For a kernel: the values in the dtype of `like`, or an empty tensor in the place of None."""
+    return like.new_empty((0,) * axes) if values is None else values.to(like.dtype)
+
+
+def empty_totals(channel: Channel) -> Tensor:
+    return channel.drops.gain.new_empty(
+        len(Totals._fields), len(channel.drops), channel.drops.users
+    )
+
+
+@served_totals.kernel(NUMBA, supports=SERVED_RAYLEIGH)
+def _(channel: Rayleigh) -> Totals:
+    totals = empty_totals(channel)
+    launch(rayleigh_numba.totals, len(channel.drops), channel.for_kernels(), totals)
+    return Totals._make(totals)

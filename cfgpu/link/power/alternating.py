@@ -14,6 +14,7 @@ from cfgpu.link.power.max_min import TOLERANCE, max_min, with_bound
 from cfgpu.link.power.quasi_newton import best_power
 from cfgpu.link.power.rates import Goal, uplink_power, value_of
 from cfgpu.link.scheme import Bounded, Coupling, OperatingPoint, Scheme
+from cfgpu.numerics.safe_math import divide_where
 
 # For a channel, F and u as a function of the powers for which the combiners are built.
 # At those powers they give the true SINRs.
@@ -30,38 +31,30 @@ class Rounds(NamedTuple):
 
 # Rounds on sampled or approximate SINRs stop well within those SINRs' own error.
 EXACT, ROUGH = Rounds(100, 1e-6), Rounds(12, 1e-3)
+# With fewer realisations, a quarter of them says too little.
+_LEAST_TO_SPLIT = 64
 
 
-class Decoder(NamedTuple):
-    """Two functions: the best LSFD weights for given powers, and F and u for given weights."""
-
-    weights_at: Callable[[Tensor], Tensor]
-    coupling_of: Callable[[Tensor], Coupling]
-
-    def coupling_at(self, power: Tensor) -> Coupling:
-        return self.coupling_of(self.weights_at(power))
-
-
-def joint_max_min(channel: Channel, decoder_of: Callable[[Any], Decoder]) -> Bounded:
+def joint_max_min(channel: Channel, linearised: Linearised) -> Bounded:
     """Alternate the best weights and the max-min powers, which reaches their joint optimum.
 
-    No SINR changes to first order with weights that are optimal, so they need no gradient.
+    No SINR changes to first order with weights that are optimal, so their powers need no gradient.
     """
+    coupling_at, is_differentiated = linearised(channel), channel.needs_gradient
     with torch.no_grad():
-        fixed = replace(channel)  # a copy, so that no value without a gradient stays cached
-        weights_at, coupling_of = decoder_of(fixed)
-        power = fixed.heard.to(fixed.snr.dtype)
-        common, is_rising = torch.zeros_like(power[:, :1]), fixed.heard.any(1, keepdim=True)
+        # A copy, so that no value without a gradient stays cached.
+        fixed = linearised(replace(channel)) if is_differentiated else coupling_at
+        power = torch.ones_like(channel.drops.gain[:, 0])
+        common, is_rising = torch.zeros_like(power[:, :1]), power[:, :1] > 0
         tolerance = TOLERANCE[power.dtype]
         for _ in range(EXACT.most):
-            trial, sinr = max_min(coupling_of(weights_at(power)))
+            trial, sinr = max_min(fixed(power))
             power, before = torch.where(is_rising, trial, power), common
             common = sinr.amax(1, keepdim=True)
             is_rising = is_rising & (common > before * (1 + 2 * tolerance))
             if not is_rising.any():
                 break
-        weights = weights_at(power)
-    coupling = decoder_of(channel).coupling_of(weights)
+    coupling = coupling_at(power)
     # The weights are the best for `power`, so that is where the bound holds.
     return with_bound(OperatingPoint(power, coupling.sinr(power)))._replace(point=max_min(coupling))
 
@@ -74,6 +67,8 @@ def uplink_scheme(
     rounds: Rounds = ROUGH,
     sampled: bool = False,
     trusts_slopes: bool = False,
+    is_near_best: bool = False,
+    has_backward_pass: bool = False,
 ) -> Scheme:
     """The scheme of a receiver that adapts. Its powers have no gradient.
 
@@ -81,6 +76,8 @@ def uplink_scheme(
         sampled: whether it draws the fading. Its powers are then chosen on other draws.
         trusts_slopes: whether to optimise rates by `linearised`. Its slopes are right only if the
             receiver is the best for its powers.
+        is_near_best: whether it is nearly so. Max-min rounds then converge fast.
+        has_backward_pass: whether its gradient in the powers is cheap in time and memory.
     """
 
     def at_max_min(channel: Channel) -> Bounded:
@@ -91,16 +88,24 @@ def uplink_scheme(
             return max_min(coupling).power
 
         other = to_choose_by(channel)
-        power = _alternate(linearised(other), other.heard, choose, least, rounds)
+        if sampled and is_near_best and channel.keys.realisations >= _LEAST_TO_SPLIT:
+            power = _from_fewer_draws(other, linearised)
+        else:
+            power = _alternate(linearised(other), other.heard, choose, least, rounds)
         return Bounded(at_power(channel, power))
 
     def at_best(goal: Goal, channel: Channel) -> OperatingPoint:
-        other = to_choose_by(channel)
         if trusts_slopes:
+            other = to_choose_by(channel)
             choose, value = partial(uplink_power, goal), partial(value_of, goal, heard=other.heard)
-            power = _alternate(linearised(other), other.heard, choose, value, rounds)
-        else:
-            power = best_power(goal, lambda power: at_power(other, power).sinr, other.heard)
+            return at_power(
+                channel, _alternate(linearised(other), other.heard, choose, value, rounds)
+            )
+        with torch.inference_mode(False):  # autograd cannot save that mode's tensors
+            other = to_choose_by(channel.detached())
+            power = best_power(
+                goal, lambda power: at_power(other, power).sinr, other.heard, has_backward_pass
+            )
         return at_power(channel, power)
 
     def to_choose_by(channel: Channel) -> Channel:
@@ -120,25 +125,44 @@ def uplink_scheme(
 
 def lsfd_scheme(
     at_power: AtPower,
-    decoder_of: Callable[[Any], Decoder],
+    linearised: Linearised,
     working_bytes: Callable[[Any], float],
     *,
     is_partial: bool,
 ) -> Scheme:
     """The scheme of a closed form with LSFD. Optimal weights allow a proved max-min."""
 
-    def linearised(channel: Channel) -> Callable[[Tensor], Coupling]:
-        return decoder_of(channel).coupling_at
-
     def in_its_dtype(channel: Channel, power: Tensor) -> OperatingPoint:
-        return at_power(channel, power.to(channel.snr.dtype))
+        return at_power(channel, power.to(channel.drops.gain.dtype))
 
     scheme = uplink_scheme(
         in_its_dtype, linearised, working_bytes, rounds=EXACT, trusts_slopes=not is_partial
     )
     if is_partial:
         return scheme
-    return replace(scheme, max_min=partial(joint_max_min, decoder_of=decoder_of))
+    return replace(scheme, max_min=partial(joint_max_min, linearised=linearised))
+
+
+def _from_fewer_draws(channel: Channel, linearised: Linearised) -> Float[Tensor, "drops users"]:
+    """Max-min powers from rounds on a quarter of the draws, and then usually one on all.
+
+    Powers that are the best for R draws lose about 2/√R of the least SINR on others. A round leaves
+    undone about a twentieth of what it gains. So rounds end at a gain below twice that loss.
+    """
+    strength, fewer = channel.strength().double(), channel.keys.realisations // 4
+    power = divide_where(1, strength, channel.heard)  # all users arrive equally strong
+    power = divide_where(power, power.amax(1, keepdim=True), channel.heard)
+    for draws in (channel.with_realisations(fewer), channel):
+        coupling_at, is_open = linearised(draws), channel.heard.any(1, keepdim=True)
+        for _ in range(ROUGH.most):
+            coupling = coupling_at(power)
+            least = coupling.sinr(power).where(coupling.heard, torch.inf).amin(1, keepdim=True)
+            trial, sinr = max_min(coupling)
+            power = trial.where(is_open, power)
+            is_open = is_open & (sinr.amax(1, keepdim=True) > least * (1 + 4 / fewer**0.5))
+            if not is_open.any():
+                break
+    return power
 
 
 def _alternate(

@@ -110,13 +110,13 @@ def terms_from(
     if leak.is_complex() and leak.imag.any():  # the two parts leak separately
         leak, victim = torch.view_as_real(leak).mT.flatten(2, 3), victim.repeat_interleave(2, 2)
     # A beam's own responses are real, up to sampling. Their sizes keep the bound valid.
-    terms = mean[:, :, 0].abs(), leak.real, victim, variance.permute(0, 2, 3, 1)
-    return LocalPrecoders._make(term.detach().contiguous() for term in terms)
+    by_beam = (term.detach().contiguous() for term in (mean[:, :, 0].abs(), leak.real, victim))
+    return LocalPrecoders._make((*by_beam, variance.detach().permute(0, 2, 3, 1)))
 
 
 def _best_shares(goal: Goal, terms: LocalPrecoders, start: Tensor) -> Tensor:
     """The shares, as (D, K, M), at a local maximum of the goal."""
-    heard = terms.heard
+    heard, terms = terms.heard, terms._replace(variance=terms.variance.contiguous())
 
     def tangent(share: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         amplitude = share.sqrt()
@@ -147,4 +147,4 @@ def _optimisers_bytes(channel: Channel) -> float:
         return 0
     _, aps, users = channel.drops.gain.shape
     group = users if channel.is_soft else min(users, 2 * users / channel.system.pilots + 1)
-    return 8 * aps * users * 4 * group
+    return 8 * aps * users * (4 * group + 12)

@@ -12,6 +12,7 @@ Cavalcante, Björnson and Stańczak 2024). Each step
 It ends when the bounds meet, in about ten steps. All is in float64.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -19,7 +20,8 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from cfgpu.backends.cpu import launch
-from cfgpu.backends.dispatch import NUMBA, operation
+from cfgpu.backends.dispatch import NUMBA, TRITON, operation
+from cfgpu.backends.gpu import TritonKernel, padded
 from cfgpu.link.power.kernels import duality_numba
 from cfgpu.link.power.kernels.duality_numba import (
     FASTER,
@@ -37,6 +39,12 @@ from cfgpu.numerics.safe_math import divide_where
 
 # The gap between the bounds at which it stops, by the drops' dtype.
 TOLERANCE = {torch.float32: 5e-4, torch.float64: 1e-7}
+_KERNELS = "cfgpu.link.power.kernels.duality_triton"
+_IMPROVE_BEAM = TritonKernel(_KERNELS, "improve_beam", uses_float64=True, spilled_bytes=128)
+_BALANCE = TritonKernel(_KERNELS, "balance", uses_float64=True, spilled_bytes=256)
+# Triton's kernels take this many steps before the host looks whether every drop is done.
+# It is odd, so that a dry run, which writes nothing, sees the empty copy of the state and stops.
+_STEPS_AT_ONCE = 15
 PerBeam = Float[Tensor, "drops users aps"]
 PerUser = Float[Tensor, "drops users"]
 
@@ -60,6 +68,11 @@ class LocalPrecoders(NamedTuple):
         return self.wanted, self.leak, self.variance
 
     @property
+    def variance_by_ap(self) -> Float[Tensor, "drops aps users_or_1 users"]:
+        """The order that it has in memory, as the moments gave it."""
+        return self.variance.permute(0, 3, 1, 2)
+
+    @property
     def heard(self) -> Tensor:
         return self.wanted.amax(2) > 0
 
@@ -80,7 +93,9 @@ class LocalPrecoders(NamedTuple):
             non_coherent = power @ self.variance[:, 0].mT
         else:
             non_coherent = linalg.product(self.variance, power[..., None]).squeeze(3)
-        return non_coherent.scatter_add(2, self.victim, self.leaked(amplitude).square())
+        # A victim has at most two leaks. Added to zero, their order on a GPU changes no bit.
+        coherent = torch.zeros_like(non_coherent)
+        return non_coherent + coherent.scatter_add_(2, self.victim, self.leaked(amplitude).square())
 
 
 class Optimum(NamedTuple):
@@ -94,6 +109,7 @@ class Optimum(NamedTuple):
 @operation
 def max_min_amplitudes(terms: LocalPrecoders, tolerance: float) -> Optimum:
     """The amplitudes that give the highest common SINR, and an upper bound on that SINR."""
+    terms = terms._replace(variance=terms.variance.contiguous())
     heard, beams = terms.heard, terms.wanted
     downlink = left = heard.double()
     uplink = _normalised(left, heard)
@@ -192,9 +208,69 @@ def _normalised(values: PerUser, weights: Tensor) -> PerUser:
     return divide_where(values, total, total > 0)
 
 
+def _zeros(terms: LocalPrecoders) -> Optimum:
+    shape, zeros = terms.wanted.shape, terms.wanted.new_zeros
+    return Optimum(zeros(shape), zeros(shape[:1]), zeros(shape[:2]))
+
+
 @max_min_amplitudes.kernel(NUMBA)
 def _(terms: LocalPrecoders, tolerance: float) -> Optimum:
-    shape, zeros = terms.wanted.shape, terms.wanted.new_zeros
-    optimum = Optimum(zeros(shape), zeros(shape[:1]), zeros(shape[:2]))
-    launch(duality_numba.solve, shape[0], *terms, tolerance, *optimum)
+    optimum, variance = _zeros(terms), terms.variance_by_ap.flatten(1, 2)
+    inputs = terms.wanted, terms.leak.flatten(1, 2), terms.victim, variance, tolerance
+    launch(duality_numba.solve, len(variance), *inputs, *optimum)
     return optimum
+
+
+def _fits_triton(terms: LocalPrecoders, _: float) -> bool:
+    _, users, leaks, aps = terms.leak.shape
+    return users <= 64 and leaks <= 32 and padded(leaks, 8) * padded(aps, 128) <= 4096
+
+
+@max_min_amplitudes.kernel(TRITON, when=_fits_triton, has_near_ties=True, cancels=True)
+def _(terms: LocalPrecoders, tolerance: float) -> Optimum:
+    (count, users, leaks, aps), heard = terms.leak.shape, terms.heard.double()
+    price = torch.full_like(terms.wanted[:, 0], 1 / aps)
+    bounds = (
+        torch.zeros_like(price[:, :1]),
+        torch.where(terms.heard.any(1, keepdim=True), torch.inf, price[:, :1] * 0),
+    )
+    state = [
+        torch.stack([_normalised(heard, heard), heard, heard], 1),
+        torch.stack([price, torch.zeros_like(price), torch.ones_like(price)], 1),
+        torch.cat(bounds, 1),
+        terms.wanted.clone(memory_format=torch.contiguous_format),
+    ]
+    following, optimum = [torch.zeros_like(part) for part in state], _zeros(terms)
+    inputs = *terms[:3], terms.variance_by_ap.contiguous()
+    found = torch.empty_like(state[3]), heard.new_empty(count, users, users + 2)
+    sizes, slack = {"APS": padded(aps, 128), "LEAKS": padded(leaks, 8)}, 1 + tolerance
+    for step in range(1, MOST_STEPS + 1):
+        arguments = (
+            *inputs,
+            *state,
+            following[3],
+            *found,
+            users,
+            aps,
+            leaks,
+            inputs[3].shape[2],
+            slack,
+        )
+        _IMPROVE_BEAM.launch(
+            count * users, *arguments, warps=math.prod(sizes.values()) // 512, **sizes
+        )
+        arguments = (
+            following[3],
+            *found,
+            *state[:3],
+            *following[:3],
+            *optimum[::2],
+            users,
+            aps,
+            slack,
+        )
+        _BALANCE.launch(count, *arguments, warps=8, USERS=padded(users, 32), APS=sizes["APS"])
+        state, following = following, state
+        if step % _STEPS_AT_ONCE == 0 and not (state[2][:, 1] > state[2][:, 0] * slack).any():
+            break
+    return optimum._replace(bound=state[2][:, 1])

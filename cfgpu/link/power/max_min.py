@@ -1,9 +1,9 @@
 """Max-min power: the powers, at most 1, that give every user the same and highest SINR.
 
 They solve Fη + u = λη with max η = 1, where λ = 1/SINR. For any such η, the least and greatest
-(Fη + u)/η bracket λ, which is both the stopping rule and the proof. A few Jacobi steps come first.
-Then each round factors σI − F, with σ the bracket's top, and takes several steps of Noda's
-inverse iteration with it.
+(Fη + u)/η bracket λ, which is both the stopping rule and the proof. A few steps of η ← Fη + u come
+first, which bring the bracket's top σ near λ. Then each round factors σI − F, and takes several
+steps of Noda's inverse iteration with it. One round is usually enough.
 """
 
 import torch
@@ -16,10 +16,11 @@ from cfgpu.backends.dispatch import NUMBA, TRITON, needs_gradient, operation
 from cfgpu.backends.gpu import TritonKernel, padded, tiles
 from cfgpu.link.fading.channel import DENSE_USERS
 from cfgpu.link.power.kernels import max_min_numba
-from cfgpu.link.power.kernels.max_min_numba import INVERSE_STEPS, JACOBI_STEPS, MOST_ROUNDS
+from cfgpu.link.power.kernels.max_min_numba import INVERSE_STEPS, MOST_ROUNDS, POWER_STEPS
 from cfgpu.link.scheme import Bounded, Coupling, OperatingPoint
 from cfgpu.numerics import linalg
 from cfgpu.numerics.groups import one_hot
+from cfgpu.numerics.safe_math import divide_where
 
 TOLERANCE = {torch.float32: 1e-5, torch.float64: 1e-12}
 _SLACK = 0.03
@@ -61,9 +62,26 @@ def perron_weights(
 
     The weights are the products of the left and right Perron entries of F + u e_jᵀ.
     """
-    jacobian, at_full_power = _jacobian(coupling, power)
-    weights = linalg.solve(jacobian.mT, at_full_power.double()[..., None])[..., 0]
+    at_full_power = one_hot(power.argmax(1), power.shape[1]).double()
+    weights = _adjoint(coupling, power, at_full_power)
     return (weights.clamp_min(0) * coupling.heard).to(power.dtype)
+
+
+def slopes_at_fixed_power(
+    coupling: Coupling, point: OperatingPoint, in_power: Tensor, in_sinr: Tensor
+) -> Float[Tensor, "drops users"]:
+    """Turn a loss's slopes in the max-min solution into slopes in the SINRs at its fixed powers."""
+    power, squared = point.power, point.sinr.double().square()
+    at_full_power = one_hot(power.argmax(1), power.shape[1])
+    right = torch.where(at_full_power, -(in_sinr * squared).sum(1, keepdim=True), in_power * power)
+    in_ratio = _adjoint(coupling, power, right)
+    return divide_where(-in_ratio, squared, squared > 0).to(power.dtype)
+
+
+def _adjoint(coupling: Coupling, power: Tensor, right: Tensor) -> Tensor:
+    """Solve with the transpose of `_jacobian`, in float64."""
+    jacobian, _ = _jacobian(coupling, power)
+    return linalg.solve(jacobian.mT, right[..., None])[..., 0]
 
 
 def spread_weights(
@@ -83,18 +101,17 @@ def spread_weights(
 
 
 def _solve(matrix: Tensor, noise: Tensor) -> Tensor:
-    """The max-min powers: Jacobi steps, then rounds of inverse iteration for unsolved drops."""
+    """Steps of the power method, and then rounds of inverse iteration for the unsolved drops."""
     # The factorisation's own rounding grows with the root of its size.
     tolerance = TOLERANCE[noise.dtype] * max(1, noise.shape[1] / DENSE_USERS) ** 0.5
     tiny = torch.finfo(noise.dtype).tiny
     # A user whom no AP hears is uncoupled, and gets too little noise to be the one at full power.
     least = torch.where(noise > 0, noise, 1).amin(1, keepdim=True)
     problem = Coupling(matrix, torch.where(noise > 0, noise, least / 2))
-    diagonal = matrix.diagonal(dim1=1, dim2=2)
     power = torch.ones_like(noise)
-    for _ in range(JACOBI_STEPS):
-        rest = torch.maximum(problem.interference(power) - diagonal * power, problem.noise)
-        power = rest / torch.maximum((rest + diagonal).amax(1, keepdim=True) - diagonal, rest)
+    for _ in range(POWER_STEPS):
+        power = problem.interference(power)
+        power = power / power.amax(1, keepdim=True)
 
     result, active = power.clone(), torch.arange(len(noise), device=noise.device)
     for _ in range(MOST_ROUNDS):
@@ -166,6 +183,7 @@ def _(matrix: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
 @max_min_solution.kernel(
     TRITON,
     when=lambda matrix, noise: noise.dtype == torch.float32 and noise.shape[1] <= max(_TILINGS),
+    cancels=True,
 )
 def _(matrix: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     power, sinr, users = noise.new_empty(noise.shape), noise.new_empty(noise.shape), noise.shape[1]

@@ -1,10 +1,11 @@
 """Uplink powers at a local maximum of a goal, for a receiver that is not the best for its powers.
 
-Such a receiver changes with the powers in ways that F and u do not show, so this needs the SINRs
-alone. It takes BFGS steps in log η. The slopes come from one more evaluation for each user, which
-with the kernels is faster than a gradient in torch.
+Such a receiver changes with the powers in ways that F and u do not show, so this takes BFGS steps
+in log η. The slopes come from the receiver's backward pass. Without one, they come from one
+more evaluation for each user, which with the kernels is faster than a gradient in torch.
 """
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -19,12 +20,16 @@ _MOST_ROUNDS, _TOLERANCE = 60, 1e-4
 _DIFFERENCE = 0.02
 # A longer step in log η could silence a user, whose slope would then be too small to measure.
 _LONGEST_STEP = 1.5
+_SILENCE = math.log(1e-10)
 _STEP_SHARES = (2, 1, 0.4, 0.1)
 
 
 @torch.no_grad()
 def best_power(
-    goal: Goal, sinr_at: Callable[[Tensor], Tensor], heard: Bool[Tensor, "drops users"]
+    goal: Goal,
+    sinr_at: Callable[[Tensor], Tensor],
+    heard: Bool[Tensor, "drops users"],
+    has_backward_pass: bool,
 ) -> PerUser:
     """Start from full power, and stop after two rounds in a row that gain almost nothing."""
 
@@ -32,6 +37,10 @@ def best_power(
         return value_of(goal, sinr_at(point.exp() * heard).double(), heard).clamp_min(TINY).log()
 
     def gradient(point: Tensor, value: Tensor) -> PerUser:
+        if has_backward_pass:
+            with torch.enable_grad():
+                point = point.detach().requires_grad_()
+                return torch.autograd.grad(level(point).sum(), point)[0]
         lowered = [level(point - _DIFFERENCE * user) for user in identity_like(point)]
         return (value[:, None] - torch.stack(lowered, 1)) / _DIFFERENCE
 
@@ -47,7 +56,7 @@ def best_power(
         step = step / (step.abs().amax(1, keepdim=True) / _LONGEST_STEP).clamp_min(1)
         start, before = point, value
         for share in _STEP_SHARES:
-            trial = (start + share * step).clamp_max(0)
+            trial = (start + share * step).clamp(_SILENCE, 0)
             trial_value = level(trial)
             better = is_rising & (trial_value > value)
             point, value = trial.where(better[:, None], point), trial_value.where(better, value)

@@ -21,14 +21,13 @@ def fractional_power(channel: Channel) -> Float[Tensor, "drops users"]:
 
     b[k] is the sum of k's gains to its serving APs (Demir, Björnson and Sanguinetti 2021).
     """
-    strength = channel.served(channel.snr).sum(1)
+    strength = channel.strength()
     heard = channel.heard & is_audible(strength)
     level = channel.keys.fractional_exponent * torch.where(heard, strength, 1).log()
-    compared = heard[:, None]
+    others = level.where(heard, -torch.inf)[:, None]
     if channel.serving is not None:
-        compared = compared & (channel.neighbours() > 0)
-    top = torch.where(compared, level[:, None], level[..., None]).amax(-1)
-    return (level - top).exp() * heard
+        others = others.where(channel.neighbours() > 0, -torch.inf)
+    return (level - others.amax(-1).maximum(level)).exp() * heard
 
 
 def downlink_shares(channel: Channel, rule: str) -> Float[Tensor, "drops aps users"]:
@@ -133,6 +132,6 @@ _OTHER_DRAWS = "now chooses its powers on other draws of the fading than those t
 REVISIONS = {
     ("downlink", "max_min", False): Revision(2, "now finds the proved optimum"),
     ("downlink", "max_min", True): Revision(2, f"now finds the optimum, and {_OTHER_DRAWS}"),
-    ("uplink", "max_min", True): Revision(2, _OTHER_DRAWS),
-    ("uplink", "sum_rate", True): Revision(2, f"now ends at a local optimum, and {_OTHER_DRAWS}"),
+    ("uplink", "max_min", True): Revision(3, _OTHER_DRAWS),
+    ("uplink", "sum_rate", True): Revision(3, f"now ends at a local optimum, and {_OTHER_DRAWS}"),
 }

@@ -2,7 +2,7 @@
 
     receiver=                         uplink          downlink
     mr                                mr.py           mr_downlink.py
-    mr_lsfd, mr_lsfd_partial          mr_lsfd.py
+    mr_lsfd, mr_lsfd_partial          mr.py, with the weights of mr_lsfd.py
     local_mmse, local_mmse_partial    local_mmse.py   local_mmse.py
     mmse_partial (P-MMSE)             p_mmse.py       p_mmse_downlink.py
     mmse, rzf_partial (P-RZF)         p_mmse.py       p_mmse_downlink.py

@@ -21,6 +21,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -28,8 +29,9 @@ from jaxtyping import Complex, Float, Int
 from torch import Tensor
 from torch.nn.functional import pad
 
-from cfgpu.backends.cpu import launch
-from cfgpu.backends.dispatch import NUMBA, operation
+from cfgpu.backends.cpu import as_array, launch
+from cfgpu.backends.dispatch import NUMBA, needs_gradient, operation
+from cfgpu.backends.gradients import Gradients, Wanted, by_autograd, has_kernel, with_gradient
 from cfgpu.link.fading.channel import Channel, PerLinkMatrix
 from cfgpu.link.power.alternating import uplink_scheme
 from cfgpu.link.power.centralised import Beams
@@ -107,6 +109,43 @@ class Estimates(NamedTuple):
 class FixedPoint(NamedTuple):
     resolvent: Complex[Tensor, "drops aps N N"]  # T
     terms: PerPilot  # each AP's term of G
+
+
+def solved(estimates: Estimates, counted: Tensor, noise: Tensor, is_local: bool) -> FixedPoint:
+    """`fixed_point`, by its kernels too where only the powers and the noise need a gradient."""
+    is_for_kernels = needs_gradient(counted, noise) and not needs_gradient(*estimates.tensors)
+    if not is_for_kernels or not has_kernel(fixed_point_gradients, estimates, counted, noise):
+        return fixed_point(estimates, counted, noise, is_local)
+    reference = partial(_joined, estimates, is_local)
+    with torch.no_grad():
+        value = reference(counted, noise)
+    backward = partial(fixed_point_gradients, estimates, counted, noise, is_local)
+    return _split(estimates, with_gradient(value, reference, backward, counted, noise))
+
+
+@operation
+def fixed_point_gradients(
+    estimates: Estimates,
+    counted: Tensor,
+    noise: Tensor,
+    is_local: bool,
+    slope: Tensor,
+    wanted: Wanted,
+) -> Gradients:
+    return by_autograd(partial(_joined, estimates, is_local), slope, wanted, counted, noise)
+
+
+def _joined(estimates: Estimates, is_local: bool, counted: Tensor, noise: Tensor) -> Tensor:
+    """The fixed point as one tensor, which `_split` takes apart."""
+    return torch.cat(
+        [part.flatten(2) for part in fixed_point(estimates, counted, noise, is_local)], 2
+    )
+
+
+def _split(estimates: Estimates, joined: Tensor) -> FixedPoint:
+    square, (_, pilots, slots) = estimates.factor.shape[3:], estimates.members.shape
+    resolvent, terms = joined.tensor_split([square.numel()], 2)
+    return FixedPoint(resolvent.unflatten(2, square), terms.unflatten(2, (pilots, slots, slots)))
 
 
 @operation
@@ -206,7 +245,7 @@ def _beams(channel: Channel, estimates: Estimates, power: Tensor) -> Beams:
 
 def _combiners(channel: Channel, estimates: Estimates, power: Tensor) -> Combiners:
     noise = channel.error_and_noise(power[:, None, None]).squeeze(2)
-    solution = fixed_point(estimates, power[:, None], noise, False)
+    solution = solved(estimates, power[:, None], noise, False)
     return combiners_at(channel, estimates, power, solution)
 
 
@@ -230,7 +269,7 @@ def moments_of(
 ) -> Moments:
     """The moments of local MMSE. `counted` is η as each AP's combiner sees it."""
     estimates = Estimates.of(channel)
-    resolvent, gram = fixed_point(estimates, counted, error_and_noise, True)
+    resolvent, gram = solved(estimates, counted, error_and_noise, True)
     mix = mixes(gram, estimates.by_slot(counted))
     response = gram @ mix
     combiner, variance = unscaled_moments(channel, estimates, resolvent, mix)
@@ -300,10 +339,34 @@ SCHEME = uplink_scheme(at_power, linearised, working_bytes, trusts_slopes=True)
 
 @fixed_point.kernel(NUMBA, supports=ANY_FADING)
 def _(estimates: Estimates, counted: Tensor, noise: Tensor, is_local: bool) -> FixedPoint:
+    members = estimates.members
+    terms = noise.new_zeros(*noise.shape[:2], *members.shape[1:], members.shape[2])
+    solution, problem = (
+        FixedPoint(noise.new_empty(noise.shape), terms),
+        _problem(estimates, counted, noise),
+    )
+    launch(deterministic_equivalent_numba.solve, len(noise), problem, is_local, *solution)
+    return solution
+
+
+@fixed_point_gradients.kernel(NUMBA, supports=ANY_FADING)
+def _(
+    estimates: Estimates,
+    counted: Tensor,
+    noise: Tensor,
+    is_local: bool,
+    slope: Tensor,
+    wanted: Wanted,
+) -> Gradients:
+    hermitian = ((part + part.mH) / 2 for part in _split(estimates, slope))
+    in_power, in_noise = counted.new_empty(estimates.factor.shape[:3]), noise.new_empty(noise.shape)
+    inputs = _problem(estimates, counted, noise), is_local, *hermitian
+    launch(deterministic_equivalent_numba.backwards, len(noise), *inputs, in_power, in_noise)
+    in_power = in_power.sum_to_size(counted.shape) if is_local else in_power[:, :1]
+    return in_power if wanted[0] else None, in_noise if wanted[1] else None
+
+
+def _problem(estimates: Estimates, counted: Tensor, noise: Tensor) -> tuple[object, ...]:
     _, factor, los, members, _ = estimates
     los = factor.new_empty(len(factor), 0, 0, 0) if los is None else los
-    terms = noise.new_zeros(*noise.shape[:2], *members.shape[1:], members.shape[2])
-    solution = FixedPoint(noise.new_empty(noise.shape), terms)
-    inputs = factor, los, members, counted.expand(factor.shape[:3]), noise, is_local
-    launch(deterministic_equivalent_numba.solve, len(factor), *inputs, *solution)
-    return solution
+    return tuple(map(as_array, (factor, los, members, counted.expand(factor.shape[:3]), noise)))

@@ -20,11 +20,16 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 from torch.nn.functional import pad
 
+from cfgpu.backends.cpu import launch
+from cfgpu.backends.dispatch import NUMBA, operation
 from cfgpu.link.fading.channel import Channel
-from cfgpu.link.power.alternating import Decoder, lsfd_scheme
+from cfgpu.link.fading.rayleigh import Rayleigh
+from cfgpu.link.power.alternating import lsfd_scheme
 from cfgpu.link.power.downlink import Downlink, beamformed, downlink_scheme, terms_from
 from cfgpu.link.power.duality import LocalPrecoders
+from cfgpu.link.receivers.kernels import distributed_numba
 from cfgpu.link.scheme import Coupling, OperatingPoint, Scheme
+from cfgpu.link.supported import ANY_FADING, has_cpu_kernels
 from cfgpu.numerics import linalg
 from cfgpu.numerics.linalg import identity_like
 from cfgpu.numerics.safe_math import TINY, divide_where, energy, safe_sqrt
@@ -39,6 +44,18 @@ class Moments(NamedTuple):
     variance: Float[Tensor, "drops aps users users"]
     noise: Float[Tensor, "drops aps users"]
 
+    @property
+    def tensors(self) -> tuple[Tensor, ...]:
+        return tuple(self)
+
+
+class Output(NamedTuple):
+    """The same after the APs' outputs are added: aᴴ μ, Σ_m |a|² V and Σ_m |a|² f."""
+
+    mean: Complex[Tensor, "drops users slots"]
+    variance: Float[Tensor, "drops users users"]
+    noise: Float[Tensor, "drops users"]
+
 
 MomentsOf = Callable[[Any], Moments]
 
@@ -48,10 +65,14 @@ def for_partners(channel: Channel, values: Tensor) -> Tensor:
     return values.gather(3, channel.partners[:, None].expand(-1, values.shape[1], -1, -1))
 
 
-def subtract_on_pilot(channel: Channel, variance: Tensor, by_slot: Tensor) -> Tensor:
-    """Subtract from variance[m, k, j] where j is k or on its pilot."""
-    share = pad(channel.partner_share[..., 1:], (1, 0), value=1)  # slot 0 is k itself
-    slots = channel.partners[:, None].expand(by_slot.shape)
+def own_and_shared(channel: Channel) -> Float[Tensor, "drops users slots"]:
+    """`partner_share`, with 1 in slot 0, which is the user itself."""
+    return pad(channel.partner_share[..., 1:], (1, 0), value=1)
+
+
+def subtract_on_pilot(partners: Tensor, share: Tensor, variance: Tensor, by_slot: Tensor) -> Tensor:
+    """Subtract from variance[m, k, j] where j is k or on its pilot. `share` is `own_and_shared`."""
+    slots = partners[:, None].expand(by_slot.shape)
     return variance.scatter_add(3, slots, -by_slot * share[:, None])
 
 
@@ -59,37 +80,57 @@ def equal_weights(channel: Channel) -> Weights:
     return torch.ones_like(channel.snr, dtype=torch.complex128)
 
 
-def best_weights(channel: Channel, moments: Moments, power: Tensor, is_partial: bool) -> Weights:
+def best_weights(channel: Channel, moments: Moments, counted: Tensor) -> Weights:
     """The a that maximises the SINR (book, eq. 5.30), or the nearly optimal one (eq. 5.41).
 
     The matrix to invert is diagonal plus one term for each co-pilot user, so Woodbury's identity
     leaves a system the size of the group.
     """
-    counted = channel.counted(power.double(), is_partial)
     interference = linalg.product(moments.variance.transpose(1, 2), counted[..., None])
     fluctuation = interference.squeeze(3).mT + moments.noise  # Σ_j η[j] V[j] + f
     reliability = divide_where(1, fluctuation, fluctuation > TINY)
     mean = moments.mean.transpose(1, 2)
     matched = mean * reliability.mT[..., None]
     served = mean * channel.served(reliability).mT[..., None]
-    contaminating = counted.gather(2, channel.partners) * channel.partner_share
-    system = contaminating[..., None] * (mean.mH @ served)
+    system = _contaminating(channel, counted)[..., None] * (mean.mH @ served)
     identity = identity_like(system)
     mix = linalg.solve(identity + system, identity[:, :1].expand(*system.shape[:-1], 1))
     return (matched @ mix).squeeze(3).mT
 
 
-def coupling(channel: Channel, moments: Moments, weights: Weights) -> Coupling:
-    """F and u of the UatF bound above. Only the weights of the serving APs count."""
+def _contaminating(channel: Channel, counted: Tensor) -> Float[Tensor, "drops users slots"]:
+    return counted.gather(2, channel.partners) * channel.partner_share
+
+
+def output_of(channel: Channel, moments: Moments, weights: Weights) -> Output:
+    """Only the weights of the serving APs count."""
     served = channel.served(weights).conj()
-    coherent = energy((served[..., None] * moments.mean).sum(1))
-    signal, weight_energy = coherent[..., 0], (served * weights).real
-    non_coherent = (weight_energy.mT[:, :, None] @ moments.variance.transpose(1, 2)).squeeze(2)
-    matrix = non_coherent.scatter_add(2, channel.partners, coherent * channel.partner_share)
-    noise = (weight_energy * moments.noise).sum(1)
-    heard = channel.heard & (signal > TINY)
-    per_signal = divide_where(1, signal, heard)
-    return Coupling(matrix * (per_signal[..., None] * heard[:, None]), noise * per_signal)
+    weight_energy = (served * weights).real
+    return Output(
+        (served[..., None] * moments.mean).sum(1),
+        linalg.product(weight_energy.mT[:, :, None], moments.variance.transpose(1, 2)).squeeze(2),
+        (weight_energy * moments.noise).sum(1),
+    )
+
+
+@operation
+def lsfd_output(channel: Channel, moments: Moments, counted: Tensor) -> Output:
+    return output_of(channel, moments, best_weights(channel, moments, counted))
+
+
+def coupling(channel: Channel, output: Output) -> Coupling:
+    """F and u of the UatF bound above."""
+    coherent = energy(output.mean)
+    matrix = output.variance.scatter_add(2, channel.partners, coherent * channel.partner_share)
+    heard = channel.heard & (coherent[..., 0] > TINY)
+    per_signal = divide_where(1, coherent[..., 0], heard)
+    return Coupling(matrix * (per_signal[..., None] * heard[:, None]), output.noise * per_signal)
+
+
+def decoded(channel: Channel, moments: Moments, is_partial: bool, power: Tensor) -> Coupling:
+    """F and u with the LSFD weights for these powers."""
+    counted = channel.counted(power.double() * channel.heard, is_partial)
+    return coupling(channel, lsfd_output(channel, moments, counted))
 
 
 def operating_point(coupling: Coupling, power: Tensor) -> OperatingPoint:
@@ -110,8 +151,9 @@ def downlink(channel: Channel, moments: Moments) -> Downlink:
         mean = beamformed(channel, scale)[..., None] * moments.mean
         beams = energy(mean.sum(1))  # [j, slot]: of j's beam
         signal = beams[..., 0]
-        by_pair = (beams * channel.partner_share).flatten(1)
-        coherent = torch.zeros_like(signal).scatter_add(1, channel.partners.flatten(1), by_pair)
+        # Through a matrix, since a GPU would add to one place in another order each time.
+        by_pair = signal.new_zeros(*signal.shape, signal.shape[1])
+        coherent = by_pair.scatter(2, channel.partners, beams * channel.partner_share).sum(1)
         radiated = scale.square().flatten(1)[:, None]
         non_coherent = linalg.product(radiated, moments.variance.flatten(1, 2)).squeeze(1)
         return signal / (coherent + non_coherent + 1)
@@ -125,21 +167,20 @@ def downlink(channel: Channel, moments: Moments) -> Downlink:
 
 def working_bytes(channel: Channel) -> float:
     _, aps, users = channel.drops.gain.shape
-    return 16 * aps * users * (3 * users + 8 * channel.system.antennas**2)
+    copies = 1 if has_cpu_kernels(channel) and not isinstance(channel, Rayleigh) else 3
+    return 16 * aps * users * copies * (users + 3 * channel.system.antennas**2)
 
 
 def with_lsfd(moments_of: MomentsOf, *, is_partial: bool = False) -> Scheme:
     """The uplink scheme, with LSFD, of combiners that do not depend on the data powers."""
 
-    def decoder_of(channel: Channel) -> Decoder:
-        moments = moments_of(channel)
-        weights_at = partial(best_weights, channel, moments, is_partial=is_partial)
-        return Decoder(weights_at, partial(coupling, channel, moments))
+    def linearised(channel: Channel) -> Callable[[Tensor], Coupling]:
+        return partial(decoded, channel, moments_of(channel), is_partial)
 
     def at_power(channel: Channel, power: Tensor) -> OperatingPoint:
-        return operating_point(decoder_of(channel).coupling_at(power * channel.heard), power)
+        return operating_point(linearised(channel)(power), power)
 
-    return lsfd_scheme(at_power, decoder_of, working_bytes, is_partial=is_partial)
+    return lsfd_scheme(at_power, linearised, working_bytes, is_partial=is_partial)
 
 
 def precoder(moments_of: MomentsOf) -> Scheme:
@@ -147,3 +188,12 @@ def precoder(moments_of: MomentsOf) -> Scheme:
     return downlink_scheme(
         lambda channel: downlink(channel, moments_of(channel)), working_bytes, dual="mr_lsfd"
     )
+
+
+@lsfd_output.kernel(NUMBA, supports=ANY_FADING)
+def _(channel: Channel, moments: Moments, counted: Tensor) -> Output:
+    mean, variance, noise = moments
+    output = Output._make(values.new_zeros(values[:, 0].shape) for values in moments)
+    inputs = mean, variance.flatten(1, 2), noise, channel.mask, counted
+    launch(distributed_numba.add_up, len(mean), *inputs, _contaminating(channel, counted), *output)
+    return output

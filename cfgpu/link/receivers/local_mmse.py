@@ -7,10 +7,9 @@ alone (eq. 5.39). This file samples the moments of v, and `distributed` turns th
 uplink decodes with LSFD. The downlink builds v for full uplink power.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from jaxtyping import Bool, Complex, Float, Int
@@ -18,7 +17,7 @@ from torch import Tensor
 
 from cfgpu.backends.cpu import launch
 from cfgpu.backends.dispatch import NUMBA, operation
-from cfgpu.link.fading.channel import Channel, PerLinkMatrix
+from cfgpu.link.fading.channel import Channel
 from cfgpu.link.fading.draws import (
     Batch,
     BatchSums,
@@ -33,7 +32,12 @@ from cfgpu.link.fading.rician import Rician
 from cfgpu.link.power.alternating import uplink_scheme
 from cfgpu.link.power.downlink import Downlink, downlink_scheme
 from cfgpu.link.receivers import deterministic_equivalent, distributed
-from cfgpu.link.receivers.distributed import Moments, for_partners, subtract_on_pilot
+from cfgpu.link.receivers.distributed import (
+    Moments,
+    for_partners,
+    own_and_shared,
+    subtract_on_pilot,
+)
 from cfgpu.link.receivers.kernels import local_mmse_numba
 from cfgpu.link.scheme import Coupling, OperatingPoint, Scheme
 from cfgpu.link.supported import ANY_FADING, has_cpu_kernels
@@ -78,8 +82,7 @@ def receiver_from(
     def coupling_at(channel: Channel, power: Tensor) -> Coupling:
         power = power * channel.heard
         moments = _moments(is_partial, average, channel, power)
-        weights = distributed.best_weights(channel, moments, power, is_partial)
-        return distributed.coupling(channel, moments, weights)
+        return distributed.decoded(channel, moments, is_partial, power)
 
     def at_power(channel: Channel, power: Tensor) -> OperatingPoint:
         return distributed.operating_point(coupling_at(channel, power), power)
@@ -88,7 +91,12 @@ def receiver_from(
         return partial(coupling_at, channel)
 
     return uplink_scheme(
-        at_power, linearised, working_bytes, sampled=sampled, trusts_slopes=not sampled
+        at_power,
+        linearised,
+        working_bytes,
+        sampled=sampled,
+        trusts_slopes=not sampled,
+        is_near_best=average is moments_of,
     )
 
 
@@ -106,14 +114,6 @@ def precoder_from(
     )
 
 
-class Sums(NamedTuple):
-    """Sums over the realisations, for the served links. h̄ is a channel's mean given the draw."""
-
-    response: Complex[Tensor, "drops aps users slots"]  # v[k]ᴴ h̄[j], for k's partners
-    response_energy: Float[Tensor, "drops aps users users"]  # |v[k]ᴴ h̄[j]|²
-    combiner: PerLinkMatrix  # v vᴴ
-
-
 def moments_of(
     channel: Channel,
     counted: Float[Tensor, "drops aps users"],
@@ -121,71 +121,74 @@ def moments_of(
 ) -> Moments:
     """The moments, from samples of the fading. `counted` is η as each AP's combiner sees it."""
     if isinstance(channel, Rayleigh):
-        return _pilot_by_pilot(channel.precise, counted, error_and_noise, channel.snr.dtype)
+        return _pilot_by_pilot(channel, counted, error_and_noise)
     draws, serving = channel.draws(), channel.mask > 0
-    sums = local_sums(draws, counted, error_and_noise, serving, channel.partners)
-    return moments_from(channel, draws, sums)
+    partners = channel.partners, own_and_shared(channel)
+    return local_moments(draws, counted, error_and_noise, serving, *partners)
 
 
-def moments_from(channel: Channel, draws: Draws, sums: Sums) -> Moments:
-    mean, second, combiner = (values / draws.realisations for values in sums)
-    variance = subtract_on_pilot(channel, second + traces(combiner, draws.residual), energy(mean))
-    return Moments(mean, variance, trace(combiner))
+def moments_from(draws: Draws, sums: Sequence[Tensor], partners: Tensor, share: Tensor) -> Moments:
+    """The moments from `sums_of` all realisations. `share` is `own_and_shared`."""
+    response, second, combiner = (values / draws.realisations for values in sums)
+    mean = response.gather(3, partners[:, None].expand(-1, response.shape[1], -1, -1))
+    second = second + traces(combiner, draws.residual)
+    return Moments(mean, subtract_on_pilot(partners, share, second, energy(mean)), trace(combiner))
 
 
-def _pilot_by_pilot(
-    channel: Rayleigh, counted: Tensor, error_and_noise: Tensor, dtype: torch.dtype
-) -> Moments:
+def _pilot_by_pilot(channel: Rayleigh, counted: Tensor, error_and_noise: Tensor) -> Moments:
     """The moments under Rayleigh fading, from one sampled user of unit variance on each pilot.
 
     That is enough, since the estimates and combiners on a pilot are multiples of one another.
     """
     (count, aps, antennas, _), pilots = error_and_noise.shape, channel.label_count
-    to_pilots, gamma = channel.membership[:, None], channel.variance
+    membership, gamma = channel.precise.membership, channel.precise.variance
     pilot = torch.arange(pilots, device=gamma.device).expand(count, -1)
     unit = identity_like(error_and_noise).expand(count, aps, pilots, antennas, antennas)
-    draws = channel.draws_from(unit, unit)._replace(labels=pilot, dtype=dtype)
-    serving = channel.served(torch.ones_like(gamma)) @ channel.membership > 0
-    strength = (counted * gamma) @ channel.membership
-    sums = local_sums(draws, strength, error_and_noise, serving, pilot[..., None])
-    mean, second, combiner = (values / draws.realisations for values in sums)
-    spread = second - torch.diag_embed(energy(mean.squeeze(3)))
-    noise = gamma * (trace(combiner) @ channel.membership.mT)
-    by_estimate = (gamma[..., None] * to_pilots) @ spread @ (gamma[..., None] * to_pilots).mT
-    by_error = noise[..., None] * channel.error[:, :, None]
+    draws = channel.draws_from(unit, 0 * unit)._replace(labels=pilot)
+    serving = channel.served(torch.ones_like(gamma)) @ membership > 0
+    strength = (counted * gamma) @ membership
+    alone = pilot[..., None], gamma.new_ones(count, pilots, 1)
+    mean, spread, noise = local_moments(draws, strength, error_and_noise, serving, *alone)
+    noise = gamma * (noise @ membership.mT)
+    by_estimate = (
+        (gamma[..., None] * membership[:, None])
+        @ spread
+        @ (gamma[..., None] * membership[:, None]).mT
+    )
+    by_error = noise[..., None] * channel.precise.error[:, :, None]
     amplitude = safe_sqrt(gamma)
-    response = amplitude * (mean.squeeze(3).real @ channel.membership.mT)
+    response = amplitude * (mean.squeeze(3).real @ membership.mT)
     partners = for_partners(channel, amplitude[:, :, None].expand_as(by_error))
     return Moments(response[..., None] * partners + 0j, by_estimate + by_error, noise)
 
 
 @operation
-def local_sums(
+def local_moments(
     draws: Draws,
     counted: Float[Tensor, "drops aps users"],
     error_and_noise: Complex[Tensor, "drops aps N N"],
     serving: Bool[Tensor, "drops aps users"],
     partners: Int[Tensor, "drops users slots"],
-) -> Sums:
-    """Add up the moments of the served links' combiners over the realisations."""
+    share: Float[Tensor, "drops users slots"],
+) -> Moments:
+    """The moments of the served links' combiners over the realisations."""
 
     def batches(which: slice | Tensor, dtype: torch.dtype) -> Iterator[BatchSums]:
         power = counted[which][:, None, :, None].to(dtype)
         is_served = serving[which][:, None, :, None]
         noise = error_and_noise[which][:, None].to(dtype.to_complex())
-        for estimate, mean in draws.of_drops(which).batches(dtype):
+        for estimate, mean in draws.of_drops(which).large_batches(dtype):
             covariance = (estimate * power) @ estimate.mH + noise
             combiner, is_accurate = _combiners(covariance, estimate)  # eq. 5.29
             yield BatchSums(sums_of(combiner * is_served, mean), is_accurate)
 
     dtype = precision_for(draws, counted, error_and_noise)
-    response, *others = sum_batches(batches, dtype, root(error_and_noise.detach()))
-    slots = partners[:, None].expand(-1, response.shape[1], -1, -1)
-    return Sums(response.gather(3, slots), *others)
+    sums = sum_batches(batches, dtype, root(error_and_noise.detach()))
+    return moments_from(draws, sums, partners, share)
 
 
 def sums_of(combiner: Batch, mean: Batch) -> list[Tensor]:
-    """One batch's `Sums`, with the responses to all users."""
+    """One batch's Σ v[k]ᴴ h̄[j], Σ |v[k]ᴴ h̄[j]|² and Σ v vᴴ. h̄ is the mean given the draw."""
     # In double precision, since the variance is a small difference of sums.
     response = (combiner.mH @ mean).to(torch.complex128)
     by_link = combiner.permute(0, 2, 4, 3, 1)
@@ -210,16 +213,23 @@ def working_bytes(channel: Channel) -> float:
     return distributed.working_bytes(channel) + (0 if has_cpu_kernels(channel) else batch)
 
 
-@local_sums.kernel(NUMBA, supports=ANY_FADING)
+@local_moments.kernel(NUMBA, supports=ANY_FADING)
 def _(
-    draws: Draws, counted: Tensor, error_and_noise: Tensor, serving: Tensor, partners: Tensor
-) -> Sums:
+    draws: Draws,
+    counted: Tensor,
+    error_and_noise: Tensor,
+    serving: Tensor,
+    partners: Tensor,
+    share: Tensor,
+) -> Moments:
     count, aps, users = serving.shape
-    sums = Sums(
+    moments = Moments(
         error_and_noise.new_zeros(count, aps, users, partners.shape[2]),
         counted.new_zeros(count, aps, users, users),
-        error_and_noise.new_zeros(draws.factor.shape),
+        counted.new_zeros(count, aps, users),
     )
-    inputs = draws.for_kernels(torch.float64), counted, error_and_noise, serving, partners
-    launch(local_mmse_numba.add_up, count * aps, *inputs, *sums)
-    return sums
+    inputs = draws.residual, counted, error_and_noise, serving, partners, share
+    launch(
+        local_mmse_numba.moments, count * aps, draws.for_kernels(torch.float64), *inputs, *moments
+    )
+    return moments

@@ -11,17 +11,36 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from cfgpu.link.fading.rayleigh import Rayleigh
-from cfgpu.link.power.downlink import Downlink, beamformed, downlink_scheme, terms_from
+from cfgpu.backends.cpu import launch
+from cfgpu.backends.dispatch import NUMBA, TRITON, operation
+from cfgpu.backends.gpu import TritonKernel
+from cfgpu.link.fading.rayleigh import Rayleigh, empty_totals, or_empty, served_totals
+from cfgpu.link.power.downlink import (
+    Downlink,
+    Shares,
+    beamformed,
+    downlink_scheme,
+    spent_shares,
+    terms_from,
+)
 from cfgpu.link.power.duality import LocalPrecoders
-from cfgpu.link.receivers import mr_correlated
+from cfgpu.link.power.rules import downlink_shares
+from cfgpu.link.receivers import mr, mr_correlated
 from cfgpu.link.receivers.distributed import for_partners
+from cfgpu.link.receivers.kernels import mr_downlink_numba
+from cfgpu.link.scheme import OperatingPoint
+from cfgpu.link.supported import SERVED_RAYLEIGH
 from cfgpu.numerics import linalg
 from cfgpu.numerics.safe_math import safe_sqrt
+
+_HARD_MASKS = SERVED_RAYLEIGH - {"soft_serving"}
+_DOWNLINK = TritonKernel("cfgpu.link.receivers.kernels.mr_triton", "downlink", spilled_bytes=512)
 
 
 def working_bytes(channel: Rayleigh) -> float:
     _, aps, users = channel.drops.gain.shape
+    if at_shares.kernel_for(channel, None) is not None:
+        return 4 * channel.drops.gain[0].nbytes
     return 8 * users * (24 * aps + 8 * users)
 
 
@@ -48,7 +67,52 @@ def _downlink(channel: Rayleigh) -> Downlink:
     return Downlink(sinr, terms)
 
 
+@operation
+def at_shares(channel: Rayleigh, share: Shares | None) -> OperatingPoint:
+    """The operating point at these shares of the APs' power, or else at those of `proportional`."""
+    spent = (
+        downlink_shares(channel, "proportional") if share is None else spent_shares(channel, share)
+    )
+    return _downlink(channel).spending(spent)
+
+
+def _by_gains(rule: str, channel: Rayleigh) -> OperatingPoint:
+    if channel.is_softly_served:  # the rule has applied the mask, which must not count twice
+        return _downlink(channel).spending(downlink_shares(channel, rule))
+    return at_shares(channel, None if rule == "proportional" else downlink_shares(channel, rule))
+
+
 SCHEME = replace(
     downlink_scheme(_downlink, working_bytes, dual="mr_lsfd"),
+    at_power=at_shares,
+    by_gains=_by_gains,
     beyond_rayleigh=mr_correlated.PRECODER,
 )
+
+
+@at_shares.kernel(NUMBA, supports=_HARD_MASKS)
+def _(channel: Rayleigh, share: Shares | None) -> OperatingPoint:
+    gain, system, totals = channel.drops.gain, channel.system, empty_totals(channel)
+    point = OperatingPoint(gain.new_empty(gain.shape), gain.new_empty(totals.shape[1:]))
+    inputs = (
+        channel.for_kernels(),
+        system.ap_power_w / system.data_power_w,
+        or_empty(share, gain, 3),
+    )
+    launch(mr_downlink_numba.at_power, len(gain), *inputs, *point, totals)
+    channel.keep(totals)
+    return point
+
+
+@at_shares.kernel(TRITON, supports=_HARD_MASKS, when=lambda c, _: mr.fits_triton(c.drops.gain))
+def _(channel: Rayleigh, share: Shares | None) -> OperatingPoint:
+    gain, system = channel.drops.gain, channel.system
+    point = OperatingPoint(gain.new_empty(gain.shape), gain.new_empty(len(gain), gain.shape[2]))
+    variance = (channel.totals or served_totals(channel)).variance
+    inputs = (
+        or_empty(share, gain, 3),
+        int(share is not None),
+        system.ap_power_w / system.data_power_w,
+    )
+    mr.launch_triton(_DOWNLINK, channel, variance, *inputs, *point)
+    return point

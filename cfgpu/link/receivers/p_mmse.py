@@ -19,10 +19,10 @@ The code follows these equations in order. Fast paths, float32 checks and kernel
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -30,8 +30,10 @@ from jaxtyping import Bool, Complex, Float, Int
 from torch import Tensor
 
 from cfgpu.backends.cpu import launch
-from cfgpu.backends.dispatch import NUMBA, operation
-from cfgpu.link.fading.channel import Channel
+from cfgpu.backends.dispatch import NUMBA, needs_gradient, operation
+from cfgpu.backends.gradients import Gradients, Wanted, has_kernel, is_backwards_only, with_gradient
+from cfgpu.backends.kernels.simd_numba import lanes_of
+from cfgpu.link.fading.channel import Channel, PerLinkMatrix
 from cfgpu.link.fading.draws import (
     HIGHEST_SNR,
     LEAST_KEPT_SHARE,
@@ -41,6 +43,7 @@ from cfgpu.link.fading.draws import (
     precision_for,
     solve_definite,
     sum_batches,
+    summed,
 )
 from cfgpu.link.fading.kernels.draws_numba import BATCH
 from cfgpu.link.power.alternating import uplink_scheme
@@ -50,8 +53,18 @@ from cfgpu.link.receivers.kernels import p_mmse_numba
 from cfgpu.link.scheme import Bounded, Coupling, OperatingPoint, Scheme
 from cfgpu.link.supported import ANY_FADING, has_cpu_kernels
 from cfgpu.numerics import linalg
-from cfgpu.numerics.linalg import identity_like, inverse_root, root, weighted_sums
-from cfgpu.numerics.safe_math import divide_where, energy, safe_sqrt
+from cfgpu.numerics.linalg import (
+    identity_like,
+    inverse_root,
+    root,
+    trace,
+    traces_over_aps,
+    weighted_sums,
+)
+from cfgpu.numerics.safe_math import TINY, divide_where, energy, safe_sqrt
+
+# Below this power, the kernel's slopes underflow in float32.
+_LEAST_POWER = 1e-11
 
 Kind = Literal["mmse", "mmse_partial", "rzf_partial"]
 Gram = Complex[Tensor, "drops batch users_or_1 users users"]
@@ -131,37 +144,103 @@ def instantaneous_sinr(
     return divide_where(signal.double(), denominator, denominator > 0)  # (5.5)
 
 
+class RateSums(NamedTuple):
+    """Sums over the realisations. Power control needs the last two, which are empty otherwise.
+
+    Their weight w is how much ln(1 + SINR[k]) falls for a unit of interference.
+    """
+
+    rate: Float[Tensor, "drops users"]  # ln(1 + SINR)
+    received: Float[Tensor, "drops users users"]  # w η[j] |v[k]ᴴ ĥ[j]|²
+    combiner: PerLinkMatrix  # AP m's block of w v[k] v[k]ᴴ
+
+
+def sums_of(
+    combiner: Batch, estimate: Batch, power: Tensor, noise_root: Tensor, for_control: bool
+) -> RateSums:
+    """One batch's sums."""
+    sinr = instantaneous_sinr(combiner, estimate, power, noise_root)  # (5.5)
+    if not for_control:
+        return RateSums(sinr.log1p().sum(1), sinr[:, 0, :0], sinr[:, 0, :0])
+    received = energy(combiner.flatten(2, 3).mH @ estimate.flatten(2, 3)) * power[:, None, None]
+    signal = received.diagonal(dim1=-2, dim2=-1).double()
+    weight = divide_where(sinr.square() / (1 + sinr), signal, signal > TINY)
+    by_link = (safe_sqrt(weight)[:, :, None, None] * combiner).permute(0, 2, 4, 3, 1)
+    return RateSums(
+        sinr.log1p().sum(1), (weight[..., None] * received).sum(1), by_link @ by_link.mH
+    )
+
+
 @operation
 def rate_sums(
-    draws: Draws, combining: Combining, noise_root: Complex[Tensor, "drops aps N N"]
-) -> Float[Tensor, "drops users"]:
-    """Σ ln(1 + SINR) over the realisations."""
-
-    def batches(which: slice | Tensor, dtype: torch.dtype) -> Iterator[BatchSums]:
-        selected = select(combining, which, dtype)
-        selected_root = noise_root[which].to(dtype.to_complex())
-        for estimate, _ in draws.of_drops(which).batches(dtype):
-            combiner, is_accurate = combiners(selected, estimate)  # (5.16)
-            sinr = instantaneous_sinr(combiner, estimate, selected.power, selected_root)  # (5.5)
-            yield BatchSums([sinr.log1p().sum(1)], is_accurate)
-
+    draws: Draws,
+    combining: Combining,
+    noise_root: Complex[Tensor, "drops aps N N"],
+    for_control: bool,
+) -> RateSums:
+    batches = partial(_batches, draws, combining, noise_root, for_control)
     dtype = precision_for(draws, *combining.tensors, noise_root)
-    return sum_batches(batches, dtype, combining.whitening)[0]
+    return RateSums._make(sum_batches(batches, dtype, combining.whitening))
+
+
+def _batches(
+    draws: Draws,
+    combining: Combining,
+    noise_root: Tensor,
+    for_control: bool,
+    which: slice | Tensor,
+    dtype: torch.dtype,
+) -> Iterator[BatchSums]:
+    selected, noise_root = select(combining, which, dtype), noise_root[which].to(dtype.to_complex())
+    for estimate, _ in draws.of_drops(which).large_batches(dtype):
+        combiner, is_accurate = combiners(selected, estimate)  # (5.16)
+        yield BatchSums(
+            sums_of(combiner, estimate, selected.power, noise_root, for_control), is_accurate
+        )
+
+
+def inputs_for(kind: Kind, channel: Channel, power: Tensor) -> tuple[Draws, Combining, Tensor]:
+    """The first arguments of `rate_sums`."""
+    noise_root = root(channel.error_and_noise(power[:, None, None]).squeeze(2))
+    return channel.draws(), combining_for(kind, channel, power), noise_root
 
 
 def at_power(kind: Kind, channel: Channel, power: Tensor) -> OperatingPoint:
     """The powers in use, and the SINRs that give the spectral efficiency (5.4)."""
-    power, draws = power.double() * channel.heard, channel.draws()
-    noise_root = root(channel.error_and_noise(power[:, None, None]).squeeze(2))
-    combining = combining_for(kind, channel, power)
-    rate = rate_sums(draws, combining, noise_root) / draws.realisations  # E ln(1 + SINR) (5.4)
-    return OperatingPoint(power, rate.expm1())
+    power = power.double() * channel.heard
+    is_trained = needs_gradient(power) and not channel.needs_gradient and is_backwards_only(power)
+    rate = (_rate_with_backward_pass if is_trained else _rate)(kind, channel, power)
+    return OperatingPoint(power, (rate / channel.keys.realisations).expm1())  # (5.4)
+
+
+def _rate(kind: Kind, channel: Channel, power: Tensor) -> Tensor:
+    return rate_sums(*inputs_for(kind, channel, power), False).rate
+
+
+def coupling_from(channel: Channel, power: Tensor, sums: RateSums) -> Coupling:
+    """F and u that give the rates at these powers, and their slopes for these powers' combiners."""
+    others = 1 - identity_like(sums.received)
+    by_estimate = others * divide_where(sums.received, power[:, None], power[:, None] > 0)
+    by_error = traces_over_aps(sums.combiner, channel.error_covariance)
+    shape = Coupling(by_estimate + by_error, trace(sums.combiner).sum(1))
+    return shape.scaled_to((sums.rate / channel.keys.realisations).expm1(), power)
+
+
+def coupling_at(kind: Kind, channel: Channel, power: Tensor) -> Coupling:
+    power = power.double() * channel.heard
+    return coupling_from(channel, power, rate_sums(*inputs_for(kind, channel, power), True))
 
 
 def receiver(kind: Kind) -> Scheme:
     """The uplink scheme for `receiver=kind`."""
-    evaluation = partial(at_power, kind)
-    scheme = uplink_scheme(evaluation, partial(_linearised, kind), _uplink_bytes, sampled=True)
+    scheme = uplink_scheme(
+        partial(at_power, kind),
+        lambda channel: partial(coupling_at, kind, channel),
+        _uplink_bytes,
+        sampled=True,
+        is_near_best=kind != "rzf_partial",
+        has_backward_pass=True,
+    )
 
     def with_proof(channel: Channel) -> Bounded:
         assert scheme.max_min is not None
@@ -175,12 +254,6 @@ def receiver(kind: Kind) -> Scheme:
         linearised=deterministic_equivalent.linearised,
         deterministic=None if kind == "rzf_partial" else deterministic_equivalent.SCHEME,
     )
-
-
-def _linearised(kind: Kind, channel: Channel) -> Callable[[Tensor], Coupling]:
-    """F and u for power control: the deterministic equivalent's, scaled to the sampled SINRs."""
-    approximate_at = deterministic_equivalent.linearised(channel)
-    return lambda power: approximate_at(power).scaled_to(at_power(kind, channel, power).sinr, power)
 
 
 # Fast paths and float32 checks.
@@ -263,37 +336,90 @@ def working_bytes(channel: Channel, *, in_torch: bool = False) -> float:
 
 
 def _uplink_bytes(channel: Channel) -> float:
-    """Power control also solves the deterministic equivalent."""
+    """A search also solves the deterministic equivalent."""
     return max(working_bytes(channel), deterministic_equivalent.working_bytes(channel))
+
+
+# The backward pass in the powers, whose memory does not grow with the realisations.
+
+
+def _rate_with_backward_pass(kind: Kind, channel: Channel, power: Tensor) -> Tensor:
+    fixed = power.detach()
+
+    def by_jacobian(slope: Tensor, _: Wanted) -> Gradients:
+        return [(slope[..., None] * jacobian).sum(1)]
+
+    @torch.enable_grad()
+    def batch_by_batch(slope: Tensor, _: Wanted) -> Gradients:
+        variable = fixed.clone().requires_grad_()
+        batches = _batches(*inputs_for(kind, channel, variable), False, slice(None), torch.float64)
+        return summed(
+            torch.autograd.grad(b.sums[0], variable, slope, retain_graph=True) for b in batches
+        )
+
+    if has_kernel(rate_sums, channel, fixed) and ((fixed > _LEAST_POWER) | ~channel.heard).all():
+        (rate, jacobian), backward = rate_jacobian(kind, channel, fixed), by_jacobian
+    else:
+        rate, backward = _rate(kind, channel, fixed), batch_by_batch
+    return with_gradient(rate, partial(_rate, kind, channel), backward, power)
 
 
 # The CPU kernel.
 
 
 @rate_sums.kernel(NUMBA, supports=ANY_FADING)
-def _(draws: Draws, combining: Combining, noise_root: Tensor) -> Tensor:
-    return sums_by_kernel(draws, combining, noise_root)[0]
+def _(draws: Draws, combining: Combining, noise_root: Tensor, for_control: bool) -> RateSums:
+    sums = sums_by_kernel(draws, combining, noise_root, int(for_control))
+    moments = (sums.products[:, 0], sums.outer[:, 0]) if for_control else (sums.rate[:, :0],) * 2
+    return RateSums(sums.rate, *moments)
+
+
+def rate_jacobian(kind: Kind, channel: Channel, power: Tensor) -> tuple[Tensor, Tensor]:
+    """Σ ln(1 + SINR[k]) and its slope in each η[j], from one factorisation.
+
+    Let A be the matrix of (5.16), and E all the interference that A leaves out. A change dA moves
+    v[k], which changes ln(1 + SINR[k]) by 2 w Re(yᴴ dA v), with
+
+        y = A⁻¹ E v − v (vᴴ E v) / (vᴴ A v)
+
+    For MMSE, E = 0: the best combiner is flat. The rest is the slope for a fixed combiner.
+    """
+    draws, combining, noise_root = inputs_for(kind, channel, power)
+    sums = sums_by_kernel(draws, combining, noise_root, 1 if kind == "mmse" else 2)
+    per_power = divide_where(1, power, power > 0)[:, None]
+    in_logs = -sums.products[:, 0]
+    in_logs.diagonal(dim1=1, dim2=2).copy_(sums.elasticity)
+    jacobian = in_logs * per_power - traces_over_aps(sums.outer[:, 0], channel.error_covariance)
+    if kind != "mmse":
+        jacobian += 2 * sums.products[:, 1] * per_power
+    if kind == "mmse_partial":  # P-RZF has no C in its matrix
+        by_error = traces_over_aps(sums.outer[:, 1], channel.error_covariance)
+        jacobian += 2 * by_error * (combining.counted > 0)
+    return sums.rate, jacobian
 
 
 def sums_by_kernel(
-    draws: Draws, combining: Combining, noise_root: Tensor | None
-) -> Sequence[Tensor]:
-    """The rate sums and the downlink's `BeamSums`. Only the latter are filled in without a root."""
+    draws: Draws, combining: Combining, noise_root: Tensor | None, moments: int
+) -> Any:
+    """The kernel's `Sums` as tensors, with the moments of no vector, of v, or of v and y.
+
+    Without a root of the noise, they are the downlink's.
+    """
     _, aps, users, antennas, _ = draws.factor.shape
-    beams = users if noise_root is None else 0
-    matrices = combining.whitening, torch.empty(0, 0, 0, 0) if noise_root is None else noise_root
+    matrices = combining.whitening, torch.empty(1, 0, 0, 0) if noise_root is None else noise_root
 
     def batches(which: slice | Tensor, dtype: torch.dtype) -> Iterator[BatchSums]:
         drops = torch.arange(len(draws.labels))[which]
         # A few drops are split by their realisations, so that every thread gets as many items.
         threads = torch.get_num_threads()
         splits = 1 if len(drops) > 8 * threads else threads // math.gcd(threads, len(drops))
-        parts = (len(drops), min(splits, -(-draws.realisations // BATCH)))
+        parts = (len(drops), min(splits, -(-draws.realisations // lanes_of(dtype.itemsize))))
         sums = p_mmse_numba.Sums(
             rate=np.zeros((*parts, users)),
-            response=np.zeros((*parts, beams), complex),
-            response_energy=np.zeros((*parts, beams, users)),
-            combiner=np.zeros((*parts, aps, beams, antennas, antennas), complex),
+            elasticity=np.zeros((*parts, users)),
+            response=np.zeros((*parts, users), complex),
+            products=np.zeros((*parts, moments, users, users)),
+            outer=np.zeros((*parts, moments, aps, users, antennas, antennas), complex),
             kept_share=np.ones(parts),
             highest_snr=np.zeros(parts),
         )
@@ -311,6 +437,7 @@ def sums_by_kernel(
         )
         *totals, kept_share, highest_snr = map(torch.from_numpy, sums)
         is_accurate = ((kept_share > LEAST_KEPT_SHARE) & (highest_snr < HIGHEST_SNR)).all(1)
-        yield BatchSums([total.sum(1) for total in totals], is_accurate)
+        yield BatchSums([t.sum(1) if parts[1] > 1 else t[:, 0] for t in totals], is_accurate)
 
-    return sum_batches(batches, draws.dtype, combining.whitening)
+    totals: Any = (*sum_batches(batches, draws.dtype, combining.whitening), None, None)
+    return p_mmse_numba.Sums._make(totals)

@@ -32,7 +32,7 @@ from cfgpu.link.receivers.p_mmse import (
 )
 from cfgpu.link.scheme import OperatingPoint, Scheme
 from cfgpu.link.supported import ANY_FADING
-from cfgpu.numerics.linalg import trace, traces
+from cfgpu.numerics.linalg import trace, traces_over_aps
 from cfgpu.numerics.safe_math import TINY, divide_where, energy, safe_sqrt
 
 # For a channel, each batch's combiners for full power, and the channels' means given the draw.
@@ -79,7 +79,7 @@ def beams_in_batches(draws: Draws, batches: Iterator[tuple[Batch, Batch]]) -> Be
 def _beams_from(draws: Draws, sums: BeamSums) -> Beams:
     mean, second, covariance = (values / draws.realisations for values in sums)
     by_estimate = (second - torch.diag_embed(energy(mean))).clamp_min(0)
-    by_error = traces(covariance, draws.residual).sum(1)
+    by_error = traces_over_aps(covariance, draws.residual)
     return Beams(energy(mean), by_estimate + by_error, trace(covariance))
 
 
@@ -90,7 +90,7 @@ def beam_sums(draws: Draws, combining: Combining) -> BeamSums:
     def batches(which: slice | Tensor, dtype: torch.dtype) -> Iterator[BatchSums]:
         selected = select(combining, which, dtype)
         is_on = selected.power[:, None, None, None]
-        for estimate, mean in draws.of_drops(which).batches(dtype):
+        for estimate, mean in draws.of_drops(which).large_batches(dtype):
             combiner, is_accurate = combiners(selected, estimate)
             yield BatchSums(sums_of(combiner * is_on, mean * is_on), is_accurate)
 
@@ -112,7 +112,7 @@ def sums_of(combiner: Batch, mean: Batch) -> BeamSums:
 def _combiners(kind: Kind, channel: Channel) -> Iterator[tuple[Batch, Batch]]:
     combining = combining_for(kind, channel, channel.heard.double())
     selected = select(combining, slice(None), torch.float64)
-    for estimate, mean in channel.draws().batches():
+    for estimate, mean in channel.draws().large_batches(torch.float64):
         yield combiners(selected, estimate)[0], mean
 
 
@@ -137,4 +137,5 @@ def precoder(kind: Kind) -> Scheme:
 
 @beam_sums.kernel(NUMBA, supports=ANY_FADING)
 def _(draws: Draws, combining: Combining) -> BeamSums:
-    return BeamSums(*sums_by_kernel(draws, combining, None)[1:])
+    sums = sums_by_kernel(draws, combining, None, 1)
+    return BeamSums(sums.response, sums.products[:, 0], sums.outer[:, 0])

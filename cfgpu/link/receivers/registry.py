@@ -5,7 +5,6 @@ from cfgpu.link.receivers import (
     local_mmse,
     mr,
     mr_downlink,
-    mr_lsfd,
     p_mmse,
     p_mmse_downlink,
     zero_forcing,
@@ -16,8 +15,8 @@ RECEIVERS = Registry(
     "receiver",
     {
         "mr": mr.SCHEME,
-        "mr_lsfd": mr_lsfd.SCHEME,
-        "mr_lsfd_partial": mr_lsfd.PARTIAL,
+        "mr_lsfd": mr.WITH_LSFD,
+        "mr_lsfd_partial": mr.WITH_PARTIAL_LSFD,
         "local_mmse": local_mmse.receiver(is_partial=False),
         "local_mmse_partial": local_mmse.receiver(is_partial=True),
         "mmse": p_mmse.receiver("mmse"),

@@ -22,10 +22,9 @@ from cfgpu.link.fading.kernels.draws_numba import BATCH
 from cfgpu.link.power.alternating import uplink_scheme
 from cfgpu.link.power.centralised import Beams, centralised_scheme
 from cfgpu.link.receivers import deterministic_equivalent, local_mmse, p_mmse, p_mmse_downlink
-from cfgpu.link.receivers.distributed import Moments, for_partners
+from cfgpu.link.receivers.distributed import Moments, own_and_shared
 from cfgpu.link.scheme import Coupling, OperatingPoint, Scheme
-from cfgpu.numerics.linalg import identity_like, root, trace, traces
-from cfgpu.numerics.safe_math import TINY, divide_where, energy, safe_sqrt
+from cfgpu.numerics.linalg import root
 
 _SIGNATURE = "(estimate, error_covariance, power, serving)"
 
@@ -152,38 +151,29 @@ def _check_is_local(receiver: Receiver, combine: Callable[[Batch], Batch], estim
         )
 
 
-def _at_power(receiver: Receiver, channel: Channel, power: Tensor) -> OperatingPoint:
-    power, mask = power.double() * channel.heard, channel.mask[:, None, :, None]
+def _rate_sums(
+    receiver: Receiver, channel: Channel, power: Tensor, for_control: bool
+) -> p_mmse.RateSums:
+    mask = channel.mask[:, None, :, None]
     noise_root = root(channel.error_and_noise(power[:, None, None]).squeeze(2))
-    (rate,) = summed(
-        [p_mmse.instantaneous_sinr(combiner * mask, estimate, power, noise_root).log1p().sum(1)]
+    batches = (
+        p_mmse.sums_of(combiner * mask, estimate, power, noise_root, for_control)
         for combiner, estimate, _ in _batches(receiver, channel, power)
     )
+    return p_mmse.RateSums._make(summed(batches))
+
+
+def _at_power(receiver: Receiver, channel: Channel, power: Tensor) -> OperatingPoint:
+    power = power.double() * channel.heard
+    rate = _rate_sums(receiver, channel, power, for_control=False).rate
     return OperatingPoint(power, (rate / channel.keys.realisations).expm1())
 
 
 def _linearised(receiver: Receiver, channel: Channel) -> Callable[[Tensor], Coupling]:
-    """F and u that give the rates at some powers, and their slopes for those powers' combiners."""
-
-    def sums(combiner: Batch, estimate: Batch, power: Tensor, noise_root: Tensor) -> list[Tensor]:
-        sinr = p_mmse.instantaneous_sinr(combiner, estimate, power, noise_root)
-        signal = power[:, None] * energy((combiner.conj() * estimate).sum((2, 3)))
-        # How much ln(1 + SINR) falls for a unit of interference, in each realisation.
-        slope = divide_where(sinr.square() / (1 + sinr), signal, signal > TINY)
-        weighted = safe_sqrt(slope)[:, :, None, None] * combiner
-        return [sinr.log1p().sum(1), *p_mmse_downlink.sums_of(weighted, estimate)[1:]]
-
     def coupling_at(power: Tensor) -> Coupling:
-        power, mask = power.double() * channel.heard, channel.mask[:, None, :, None]
-        noise_root = root(channel.error_and_noise(power[:, None, None]).squeeze(2))
-        rate, by_estimate, covariance = summed(
-            sums(combiner * mask, estimate, power, noise_root)
-            for combiner, estimate, _ in _batches(receiver, channel, power)
-        )
-        by_error = traces(covariance, channel.error_covariance).sum(1)
-        matrix = by_estimate * (1 - identity_like(by_estimate)) + by_error
-        shape = Coupling(matrix, trace(covariance).sum(1))
-        return shape.scaled_to((rate / channel.keys.realisations).expm1(), power)
+        power = power.double() * channel.heard
+        sums = _rate_sums(receiver, channel, power, for_control=True)
+        return p_mmse.coupling_from(channel, power, sums)
 
     return coupling_at
 
@@ -200,9 +190,8 @@ def _beams(receiver: Receiver, channel: Channel) -> Beams:
 
 def _local_moments(receiver: Receiver, channel: Channel, counted: Tensor, _: Tensor) -> Moments:
     batches = _batches(receiver, channel, counted[:, 0])  # every AP counts the same powers
-    response, *others = summed(local_mmse.sums_of(combiner, mean) for combiner, _, mean in batches)
-    sums = local_mmse.Sums(for_partners(channel, response), *others)
-    return local_mmse.moments_from(channel, channel.draws(), sums)
+    sums = summed(local_mmse.sums_of(combiner, mean) for combiner, _, mean in batches)
+    return local_mmse.moments_from(channel.draws(), sums, channel.partners, own_and_shared(channel))
 
 
 def _working_bytes(receiver: Receiver, channel: Channel) -> float:

@@ -4,28 +4,36 @@ from typing import Any
 
 import numpy as np
 
-from cfgpu.backends.cpu import Array, inlined, kernel
+from cfgpu.backends.cpu import Array, inlined, kernel, subroutine
 from cfgpu.backends.kernels.math_numba import exp2, log2
+from cfgpu.backends.kernels.rows_numba import copy, padded, transpose
+from cfgpu.backends.kernels.simd_numba import (
+    lanes,
+    load,
+    number_at,
+    rounded,
+    splat,
+    store,
+    use_whole_registers,
+    zeros,
+)
 from cfgpu.numerics.kernels.rng_numba import fill_normals, fill_words
 
 
-@inlined
-def _squared_distances(left: Array, x: Array, y: Array, wrap_m: float, out: Array) -> None:
-    """out[i · len(x) + j] = the squared distance from left[i] to (x[j], y[j])."""
-    real = out.dtype.type
-    period, rate = real(wrap_m), real(1 / wrap_m if wrap_m else 0)
-    for i in range(len(left)):
-        left_x, left_y, row = left[i, 0], left[i, 1], out[i * len(x) : (i + 1) * len(x)]
-        for j in range(len(x)):
-            dx, dy = left_x - x[j], left_y - y[j]
-            dx, dy = dx - period * np.rint(dx * rate), dy - period * np.rint(dy * rate)
-            row[j] = dx * dx + dy * dy
-
-
-@inlined
-def _split(points: Array, x: Array, y: Array) -> None:
-    for i in range(len(points)):
-        x[i], y[i] = points[i, 0], points[i, 1]
+@subroutine
+def _squared_distances(
+    left: Array, right: Array, wrap_m: float, scratch: Array, out: Array
+) -> None:
+    """out[i, j] = the squared distance from left[i] to right[j]. `scratch` is padded."""
+    period, rate = splat(wrap_m, out), splat(1 / wrap_m if wrap_m else 0, out)
+    transpose(right, 1.0, scratch)
+    for j in range(0, scratch.shape[1], lanes(out)):
+        x, y = load(scratch, 0, j), load(scratch, 1, j)
+        for i in range(len(left)):
+            dx, dy = number_at(left, i, 0) - x, number_at(left, i, 1) - y
+            dx, dy = dx - period * rounded(dx * rate), dy - period * rounded(dy * rate)
+            store(scratch, i, j, dx * dx + dy * dy)
+    copy(scratch, out)
 
 
 @inlined
@@ -58,16 +66,16 @@ def gains(
     out: Array,
 ) -> None:
     """out[drop] = β with independent shadowing."""
+    use_whole_registers()
     links = out.shape[1] * out.shape[2]
     words = np.empty((links + 3) // 4 * 4, np.uint32)
     shadow = np.empty(len(words), out.dtype)
-    x, y = np.empty(out.shape[2], out.dtype), np.empty(out.shape[2], out.dtype)
+    scratch = zeros((out.shape[1] + 1, padded(out.shape[2], out)), out)
     flat = out.reshape(len(out), links)
     for drop in range(first, stop):
         fill_words(seed, stream, index[drop], words)
         fill_normals(words, shadow)
-        _split(users[drop], x, y)
-        _squared_distances(aps[drop], x, y, wrap_m, flat[drop])
+        _squared_distances(aps[drop], users[drop], wrap_m, scratch, out[drop])
         _to_gain(flat[drop], shadow, model)
 
 
@@ -75,11 +83,10 @@ def gains(
 def pairwise_distance(first: int, stop: int, points: Array, wrap_m: float, out: Array) -> None:
     """out[drop, i, j] = the distance between two points of the plane."""
     count = points.shape[1]
-    x, y = np.empty(count, out.dtype), np.empty(count, out.dtype)
+    scratch = zeros((count + 1, padded(count, out)), out)
     flat = out.reshape(len(out), count * count)
     for drop in range(first, stop):
         values = flat[drop]
-        _split(points[drop], x, y)
-        _squared_distances(points[drop], x, y, wrap_m, values)
+        _squared_distances(points[drop], points[drop], wrap_m, scratch, out[drop])
         for i in range(len(values)):
             values[i] = np.sqrt(values[i])

@@ -1,16 +1,16 @@
-"""Numba kernels for `linalg`: Cholesky factors and solves of eight matrices at once.
+"""Numba kernels for `linalg`: Cholesky factors and solves with a matrix in each lane.
 
 Only lower triangles are read. The diagonal of a factor is stored as its reciprocals.
 """
 
 import numpy as np
 
-from cfgpu.backends.cpu import Array, inlined, kernel, subroutine
+from cfgpu.backends.cpu import Array, inlined, kernel, subroutine, view
 from cfgpu.backends.kernels.complex_numba import (
-    WIDTH,
     Lanes,
     add_overlap,
     add_product,
+    complex_zeros,
     conj,
     energy,
     get,
@@ -19,7 +19,8 @@ from cfgpu.backends.kernels.complex_numba import (
     subtract,
     zero,
 )
-from cfgpu.backends.kernels.simd_numba import LANES, least, minimum, splat, square_root
+from cfgpu.backends.kernels.rows_numba import transpose
+from cfgpu.backends.kernels.simd_numba import LANES, lanes, least, minimum, splat, square_root
 
 
 @inlined
@@ -77,7 +78,7 @@ def factorise(matrix: Array, size: int) -> float:
     return max(least(pivot_ratio), 0.0)
 
 
-@subroutine
+@inlined
 def solve_lower(factor: Array, size: int, vectors: Array, row: int, first: int) -> None:
     """vectors[row] ← L⁻¹ vectors[row], whose entries before `first` are zero."""
     for i in range(first, size):
@@ -88,7 +89,7 @@ def solve_lower(factor: Array, size: int, vectors: Array, row: int, first: int) 
         put(vectors, (row, i), scaled(rest, get(factor, (i, i))[0]))
 
 
-@subroutine
+@inlined
 def solve(factor: Array, size: int, vectors: Array, row: int, first: int) -> None:
     """vectors[row] ← (L Lᴴ)⁻¹ vectors[row], whose entries before `first` are zero."""
     solve_lower(factor, size, vectors, row, first)
@@ -108,43 +109,51 @@ def set_unit(vectors: Array, row: int, size: int, place: int) -> None:
 
 
 @subroutine
-def invert_root(matrix: Array, columns: Array) -> None:
-    """Write the columns of L⁻¹. The matrix is overwritten."""
-    size = len(columns)
+def invert_root(matrix: Array, out: Array) -> None:
+    """out = L⁻¹. The matrix is overwritten."""
+    size = len(out)
     factorise(matrix, size)
     for column in range(size):
-        set_unit(columns, column, size, column)
-        solve_lower(matrix, size, columns, column, column)
+        set_unit(out, column, size, column)
+        solve_lower(matrix, size, out, column, column)
+        for row in range(column):  # the earlier columns were stored as rows
+            put(out, (column, row), get(out, (row, column)))
+            put(out, (row, column), zero(out))
+
+
+@view
+def as_rows(values: Array) -> Array:
+    """An array of values, with one vector in each row."""
+    return values.reshape(values.size // lanes(values), lanes(values))
+
+
+@view
+def as_numbers(items: Array) -> Array:
+    """A complex128 array, with each item's real and imaginary parts in one row."""
+    return items.reshape(len(items), items.size // len(items)).view(np.float64)
 
 
 @subroutine
-def pack(matrices: Array, first: int, out: Array) -> None:
-    """Put matrices[first : first + LANES] in the lanes. Past the end, the last one is repeated."""
-    for lane in range(LANES):
-        source = min(first + lane, len(matrices) - 1)
-        for a in range(matrices.shape[1]):
-            for b in range(matrices.shape[2]):
-                number = matrices[source, a, b]
-                out[a, b, lane], out[a, b, LANES + lane] = number.real, number.imag
+def pack(items: Array, first: int, out: Array) -> None:
+    """Put items[first : first + LANES] in the lanes. Lanes past the end are left as they are."""
+    transpose(as_numbers(items[first : first + LANES]), 1.0, as_rows(out))
 
 
 @subroutine
-def unpack_transposed(columns: Array, matrices: Array, first: int) -> None:
-    """Undo `pack`, for matrices that are stored column by column."""
-    for lane in range(min(LANES, len(matrices) - first)):
-        for a in range(matrices.shape[1]):
-            for b in range(matrices.shape[2]):
-                matrices[first + lane, a, b] = complex(
-                    columns[b, a, lane], columns[b, a, LANES + lane]
-                )
+def unpack(values: Array, items: Array, first: int) -> None:
+    """Undo `pack`."""
+    transpose(as_rows(values), 1.0, as_numbers(items[first : first + LANES]))
 
 
 @kernel
 def inverse_roots(first: int, stop: int, matrices: Array, out: Array) -> None:
     """out[i] = L⁻¹ of matrices[i]. One item is LANES matrices."""
     size = matrices.shape[1]
-    factor, columns = np.zeros((even(size), even(size), WIDTH)), np.zeros((size, size, WIDTH))
+    values, factor = complex_zeros((size, size), out), complex_zeros((even(size), even(size)), out)
     for item in range(first, stop):
-        pack(matrices, item * LANES, factor)
-        invert_root(factor, columns)
-        unpack_transposed(columns, out, item * LANES)
+        pack(matrices, item * LANES, values)
+        for a in range(size):
+            for b in range(a + 1):
+                put(factor, (a, b), get(values, (a, b)))
+        invert_root(factor, values)
+        unpack(values, out, item * LANES)

@@ -5,7 +5,9 @@ import pytest
 import torch
 
 import cfgpu
+from cfgpu.link.fading.channel import Channel
 from cfgpu.link.link import DIRECTIONS
+from cfgpu.link.power import alternating
 from tests.by_hand import small_drops
 from tests.shared_data import reference, system_of
 
@@ -119,3 +121,21 @@ def test_pilots_and_pilot_powers_can_be_optimised_under_it(link, receiver, rule)
     before = evaluate(pilots=start, **keys).throughput.sum()
     assert evaluate(pilots=searched, **keys).throughput.sum() > before
     assert evaluate(pilots=start, pilot_power=tuned.pilot_power, **keys).throughput.sum() > before
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fading", ["rayleigh", "local_scattering"])
+@pytest.mark.parametrize("receiver", ["local_mmse_partial", "mmse_partial"])
+def test_rounds_that_start_on_fewer_draws_end_far_within_the_sampling_error(
+    receiver, fading, monkeypatch
+):
+    drops = small_drops(20, 7, 5, propagation="umi", dtype=torch.float32)
+    keys = {"pilots": cfgpu.assign("scalable", drops, SYSTEM), "realisations": 64}
+    keys |= {"receiver": receiver, "fading": fading}
+    judged = evaluate(drops, **keys).sinr
+    monkeypatch.setattr(Channel, "for_choosing", Channel.detached)
+    quick = evaluate(drops, **keys).sinr.amin(1)
+    monkeypatch.setattr(alternating, "_LEAST_TO_SPLIT", 65)
+    best = evaluate(drops, **keys).sinr.amin(1)
+    assert (quick / best).mean() > 0.995 and (quick / best).min() > 0.97
+    assert (judged.amin(1) / best).mean() < 0.96

@@ -5,39 +5,26 @@ from typing import Any
 import numpy as np
 
 from cfgpu.backends.cpu import Array, kernel
-from cfgpu.backends.kernels.simd_numba import row_sum
-from cfgpu.link.receivers.kernels.mr_numba import (
-    add_up_load,
-    estimate,
-    estimate_group,
-    group_sinr,
-    make_work,
-)
+from cfgpu.backends.kernels.rows_numba import row_sum
+from cfgpu.backends.kernels.simd_numba import zeros
+from cfgpu.link.fading.kernels.rayleigh_numba import estimate, estimate_group, make_work
+from cfgpu.link.receivers.kernels.mr_numba import LOAD, add_up_load, group_sinr
 from cfgpu.numerics.kernels.groups_numba import collect_groups
 
 
 @kernel
-def improve(
-    first: int,
-    stop: int,
-    gain: Array,
-    pilots: int,
-    constants: Any,
-    rounds: int,
-    pinned: Array,
-    labels: Array,
-) -> None:
-    """Make the greedy moves in `labels`."""
-    work, users = make_work(gain, pilots), gain.shape[2]
-    power, sinr = np.empty(users, gain.dtype), np.empty(users, gain.dtype)
-    total_gain = np.empty(users, gain.dtype)
+def improve(first: int, stop: int, links: Any, rounds: int, pinned: Array) -> None:
+    """Make the greedy moves in the links' labels."""
+    gain, labels, pilots, _, _, constants = links
+    work, users, per_user = make_work(links), gain.shape[2], zeros((3, gain.shape[2]), gain)
+    power, sinr, total_gain = per_user[0], per_user[1], per_user[2]
     for drop in range(first, stop):
-        estimate(work, gain, drop, labels[drop], constants)
+        estimate(work, links, drop)
         for k in range(users):
             power[k], total_gain[k] = 1, row_sum(work.snr, k)
-        add_up_load(work.snr, power, work.ap_load)
+        add_up_load(work.snr, power, work.per_ap, LOAD)
         for group in range(pilots):
-            group_sinr(work, group, power, constants, sinr)
+            group_sinr(work, group, power, constants.antennas, sinr)
         for _ in range(rounds):
             worst, lowest = -1, np.inf
             for k in range(users):
@@ -57,4 +44,4 @@ def improve(
             collect_groups(labels[drop], work.members, work.sizes)
             for group in (source, target):
                 estimate_group(work, group, constants)
-                group_sinr(work, group, power, constants, sinr)
+                group_sinr(work, group, power, constants.antennas, sinr)

@@ -10,6 +10,7 @@ from cfgpu.backends.kernels.common_triton import (
     INFINITY,
     count_of,
     first_of,
+    inverse_where,
     kernel,
     picked,
     places_of,
@@ -18,7 +19,7 @@ from cfgpu.backends.kernels.common_triton import (
     users_at,
     with_entries,
 )
-from cfgpu.link.receivers.kernels.mr_triton import APS_AT_ONCE, Links, inverse_where, snr_at
+from cfgpu.link.receivers.kernels.mr_triton import APS_AT_ONCE, Links, snr_at
 
 _USERS_AT_ONCE = tl.constexpr(16)
 

@@ -15,6 +15,7 @@ from cfgpu.backends.kernels.common_triton import (
     INFINITY,
     count_of,
     first_of,
+    inverse_where,
     kernel,
     picked,
     places_of,
@@ -23,12 +24,12 @@ from cfgpu.backends.kernels.common_triton import (
     users_at,
     with_entries,
 )
-from cfgpu.link.receivers import mr
-from cfgpu.link.receivers.kernels.mr_triton import APS_AT_ONCE, Links, inverse_where, snr_at
+from cfgpu.link.fading.rayleigh import LEAST_SINR
+from cfgpu.link.receivers.kernels.mr_triton import APS_AT_ONCE, Links, snr_at
 
 LANES = tl.constexpr(32)
 _USERS_AT_ONCE, _OTHERS_AT_ONCE = tl.constexpr(16), tl.constexpr(8)
-_LEAST_SINR = tl.constexpr(mr.LEAST_SINR)
+_LEAST_SINR = tl.constexpr(LEAST_SINR)
 
 _SHORTLIST = tl.constexpr(exchange_numba.SHORTLIST)
 _LISTED = tl.constexpr(triton.next_power_of_2(exchange_numba.SHORTLIST))

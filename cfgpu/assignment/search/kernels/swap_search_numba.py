@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cfgpu.backends.cpu import Array, inlined, kernel
+from cfgpu.backends.cpu import Array, allocator, inlined, kernel
 from cfgpu.numerics.kernels.groups_numba import collect_groups
 
 # A swap must gain this share of the largest score, which is above the table's rounding. Each later
@@ -26,7 +26,7 @@ class Search(NamedTuple):
     largest: Array
 
 
-@kernel
+@allocator
 def _make_search(repulsion: Array, pairs: Array) -> Search:
     users, groups = repulsion.shape[1], 0
     for pair in range(len(pairs)):

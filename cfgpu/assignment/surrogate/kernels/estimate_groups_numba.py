@@ -8,10 +8,10 @@ import numpy as np
 
 from cfgpu.backends.cpu import Array, for_usual_sizes, inlined, kernel, subroutine
 from cfgpu.backends.kernels.complex_numba import (
-    WIDTH,
     add,
     add_overlap,
     add_product,
+    complex_zeros,
     conj,
     energy,
     get,
@@ -272,12 +272,12 @@ def outcomes(
     (vectors, users, antennas), (candidates, slots) = covariance.shape[1:4], members.shape[1:]
     work = Work(
         np.zeros(slots + 1, np.int64),
-        np.zeros((antennas, antennas, WIDTH)),
-        np.zeros((slots, antennas, antennas, WIDTH)),
-        np.zeros((vectors, slots, slots, WIDTH)),
-        np.zeros((vectors, slots, WIDTH)),
-        np.zeros((slots, slots, WIDTH)),
-        np.zeros((2, slots, WIDTH)),
+        complex_zeros((antennas, antennas), covariance),
+        complex_zeros((slots, antennas, antennas), covariance),
+        complex_zeros((vectors, slots, slots), covariance),
+        complex_zeros((vectors, slots), covariance),
+        complex_zeros((slots, slots), covariance),
+        complex_zeros((2, slots), covariance),
         np.zeros((slots, slots), np.complex128),
     )
     places, parts = np.zeros(slots + 1, np.int64), -(-candidates // CANDIDATES_PER_ITEM)

@@ -4,17 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cfgpu.backends.cpu import Array, inlined, kernel, subroutine
-from cfgpu.backends.kernels.simd_numba import (
-    LANES,
-    dot,
-    load,
-    padded,
-    splat,
-    store,
-    total,
-    transpose,
-)
+from cfgpu.backends.cpu import Array, allocator, inlined, kernel, subroutine
+from cfgpu.backends.kernels.rows_numba import dot, padded, transpose
+from cfgpu.backends.kernels.simd_numba import lanes, load, splat, store, total, zeros
 from cfgpu.link.receivers.kernels.mr_numba import add_up_load
 
 _LOAD, _SCALE, _QUALITY = range(3)
@@ -30,13 +22,13 @@ class Work(NamedTuple):
     group: Array  # the users of the current group
 
 
-@kernel
+@allocator
 def make_work(gain: Array) -> Work:
-    aps, users = padded(gain.shape[1]), gain.shape[2]
+    aps, users = padded(gain.shape[1], gain), gain.shape[2]
     return Work(
-        np.zeros((users, aps), gain.dtype),
-        np.zeros((3, aps), gain.dtype),
-        np.zeros((5, users + 1), gain.dtype),
+        zeros((users, aps), gain),
+        zeros((3, aps), gain),
+        zeros((5, users + 1), gain),
         np.zeros(users + 1, np.uint32),
     )
 
@@ -53,7 +45,7 @@ def prepare(
 ) -> None:
     transpose(gain[drop], constants.data_snr, work.snr)
     if ap_load.shape[1] == 0:
-        add_up_load(work.snr, power[drop], work.per_ap)
+        add_up_load(work.snr, power[drop], work.per_ap, _LOAD)
     for m in range(ap_load.shape[1]):
         work.per_ap[_LOAD, m] = ap_load[drop, m]
     for m in range(work.per_ap.shape[1]):
@@ -68,7 +60,7 @@ def group_sinrs(work: Work, size: int, constants: Any) -> None:
     """Fill row SINR for the first `size` users of `work.group`."""
     snr, per_ap, per_user, group = work
     boost, real = splat(constants.pilot_boost, snr), snr.dtype.type
-    for m in range(0, snr.shape[1], LANES):
+    for m in range(0, snr.shape[1], lanes(snr)):
         sent = splat(0, snr)
         for i in range(size):
             sent += splat(per_user[_PILOT_POWER, group[i]], snr) * load(snr, group[i], m)
@@ -76,7 +68,7 @@ def group_sinrs(work: Work, size: int, constants: Any) -> None:
     for i in range(size):
         k = group[i]
         variance = noncoherent = splat(0, snr)
-        for m in range(0, snr.shape[1], LANES):
+        for m in range(0, snr.shape[1], lanes(snr)):
             own = load(snr, k, m)
             quality = load(per_ap, _SCALE, m) * own
             store(per_ap, _QUALITY, m, quality)

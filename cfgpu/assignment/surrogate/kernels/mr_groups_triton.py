@@ -5,8 +5,7 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from cfgpu.backends.kernels.common_triton import kernel, program
-from cfgpu.link.receivers.kernels.mr_triton import inverse_where
+from cfgpu.backends.kernels.common_triton import inverse_where, kernel, program
 
 
 class Powers(NamedTuple):

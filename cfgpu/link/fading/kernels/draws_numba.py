@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cfgpu.backends.cpu import Array, for_usual_sizes, inlined, kernel, subroutine
+from cfgpu.backends.cpu import Array, allocator, for_usual_sizes, inlined, subroutine
 from cfgpu.backends.kernels.complex_numba import (
-    WIDTH,
     add_product,
+    complex_zeros,
     energy,
     get,
     put,
@@ -17,12 +17,18 @@ from cfgpu.backends.kernels.complex_numba import (
     zero,
 )
 from cfgpu.backends.kernels.math_numba import cos_sin, log2
-from cfgpu.backends.kernels.simd_numba import LANES, load_as, splat, square_root
+from cfgpu.backends.kernels.simd_numba import (
+    lanes,
+    load_as,
+    splat,
+    square_root,
+    use_whole_registers,
+    zeros,
+)
 from cfgpu.numerics.kernels.rng_numba import philox, to_uniform
 
-# Realisations held at once. Part of how they are numbered, so changing it changes the draws.
+# The realisations of one stream. Changing it changes the draws. A vector holds one or two streams.
 BATCH = 8
-assert BATCH == LANES
 
 
 class Source(NamedTuple):
@@ -43,31 +49,36 @@ class Source(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    words: Array  # (4, blocks · LANES): each of a block's words has its own row
+    words: Array  # (4, blocks · lanes): each of a block's words has its own row
     normals: Array  # the same
     white: Array  # (N · pilots) values
     turns: Array  # (users) values
     received: Array  # the same as `white`
 
 
-@kernel
+@allocator
 def make_scratch(source: Any, like: Array) -> Scratch:
     _, _, users, antennas, _ = source.factor.shape
-    room = (max(users, antennas * source.label_count) // 2 + 1) * LANES
+    room = (max(users, antennas * source.label_count) // 2 + 1) * lanes(like)
     return Scratch(
         np.zeros((4, room), np.uint32),
-        np.zeros((4, room), source.precision.dtype),
-        np.zeros((antennas * source.label_count, WIDTH), like.dtype),
-        np.zeros((users, WIDTH), like.dtype),
-        np.zeros((antennas * source.label_count, WIDTH), like.dtype),
+        zeros((4, room), source.precision),
+        complex_zeros((antennas * source.label_count,), like),
+        complex_zeros((users,), like),
+        complex_zeros((antennas * source.label_count,), like),
     )
+
+
+@inlined
+def count_batches(source: Any, like: Array) -> int:
+    return -(-source.realisations // lanes(like))
 
 
 @subroutine
 def mark_wanted(source: Any, batch: int, wanted: Array) -> None:
     """1 in the lanes of wanted[0] that hold a realisation: the last batch may be short."""
-    for lane in range(LANES):
-        wanted[0, lane] = batch * BATCH + lane < source.realisations
+    for lane in range(lanes(wanted)):
+        wanted[0, lane] = batch * lanes(wanted) + lane < source.realisations
 
 
 @subroutine
@@ -78,11 +89,11 @@ def draw(
     _, aps, users, antennas, _ = source.factor.shape
     labels, pilots, white = source.labels[drop], source.label_count, scratch.white
     key = source.seed, source.drop_numbers[drop]
-    _normals(key, source.streams[0, batch], aps, ap, scratch.words, scratch.normals, white)
+    _normals(key, source.streams[0], batch, aps, ap, scratch, white)
     _mix(antennas, source.factor[drop, ap], labels, pilots, white, mean)
     if source.los.size:
         turns, los = scratch.turns, source.los[drop, ap]
-        _normals(key, source.streams[1, batch], aps, ap, scratch.words, scratch.normals, turns)
+        _normals(key, source.streams[1], batch, aps, ap, scratch, turns)
         for k in range(users):
             turn = get(turns, (k,))
             turn = scaled(turn, splat(1, mean) / square_root(energy(turn)))
@@ -128,34 +139,44 @@ def _estimate_by_lmmse(
 
 @subroutine
 def _normals(
-    key: tuple[int, int], stream: int, aps: int, ap: int, words: Array, normals: Array, out: Array
+    key: tuple[int, int],
+    streams: Array,
+    batch: int,
+    aps: int,
+    ap: int,
+    scratch: Scratch,
+    out: Array,
 ) -> None:
-    """One AP's CN(0, 1) numbers, of a stream that holds (realisations, aps, len(out)) of them.
+    """One AP's CN(0, 1) numbers, of streams that hold (BATCH, aps, len(out)) of them.
 
     A block of the generator gives two. A lane's first may be the second of its block.
     """
-    count, start, stride = len(out), ap * len(out), aps * len(out)
-    room = (count + 1) // 2 * LANES
+    use_whole_registers()
+    count, start, stride, width = len(out), ap * len(out), aps * len(out), lanes(out)
+    room, words, normals = (count + 1) // 2 * width, scratch.words, scratch.normals
+    place = batch * width // BATCH
+    lower, upper = streams[place], streams[min(place + 1, len(streams) - 1)]
     first, second, third, fourth = words[0], words[1], words[2], words[3]
     for i in range(room):
-        block = ((start + (i & (LANES - 1)) * stride) >> 1) + (i >> 3)
+        block = ((start + (i & (BATCH - 1)) * stride) >> 1) + (i >> (3 if width == BATCH else 4))
+        stream = upper if i & (width - BATCH) else lower
         first[i], second[i], third[i], fourth[i] = philox(key[0], stream, key[1], block)
     _box_muller(first, second, normals[0], normals[1], room)
     _box_muller(third, fourth, normals[2], normals[3], room)
     if count % 2 == 0:
         for i in range(count):
-            row, column = 2 * (i & 1), (i >> 1) * LANES
+            row, column = 2 * (i & 1), (i >> 1) * width
             put(
                 out,
                 (i,),
                 (load_as(normals, row, column, out), load_as(normals, row + 1, column, out)),
             )
         return
-    for lane in range(LANES):
+    for lane in range(width):
         skipped = (start + lane * stride) & 1
         for i in range(count):
-            row, column = 2 * ((i + skipped) & 1), ((i + skipped) >> 1) * LANES + lane
-            out[i, lane], out[i, LANES + lane] = normals[row, column], normals[row + 1, column]
+            row, column = 2 * ((i + skipped) & 1), ((i + skipped) >> 1) * width + lane
+            out[i, lane], out[i, width + lane] = normals[row, column], normals[row + 1, column]
 
 
 @inlined

@@ -1,12 +1,13 @@
-"""Numba kernels for `estimation`, with APs in the lanes. An item is LANES APs of one drop."""
+"""Numba kernels for `estimation`, with APs in the lanes."""
 
-import numpy as np
+from typing import NamedTuple
 
-from cfgpu.backends.cpu import Array, kernel, subroutine
+from cfgpu.backends.cpu import Array, allocator, for_usual_sizes, kernel, subroutine
 from cfgpu.backends.kernels.complex_numba import (
-    WIDTH,
     add,
     add_overlap,
+    complex_zeros,
+    conj,
     get,
     put,
     scaled,
@@ -14,12 +15,33 @@ from cfgpu.backends.kernels.complex_numba import (
     zero,
 )
 from cfgpu.backends.kernels.simd_numba import LANES, splat
-from cfgpu.numerics.kernels.linalg_numba import even, invert_root, pack, set_unit, unpack_transposed
+from cfgpu.numerics.kernels.linalg_numba import even, invert_root, pack, set_unit, unpack
+
+
+class Block(NamedTuple):
+    """The values of LANES APs of one drop."""
+
+    covariance: Array  # (users, N, N): R
+    whitening: Array  # (pilots, N, N): W
+    factor: Array  # (users, N, N)
+    estimated: Array  # (users, N, N): B, the covariance of the estimate
+    received: Array  # Ψ of one pilot, with room to factorise it
+
+
+@allocator
+def make_block(covariance: Array, pilots: int) -> Block:
+    users, antennas = covariance.shape[2:4]
+    return Block(
+        complex_zeros((users, antennas, antennas), covariance),
+        complex_zeros((pilots, antennas, antennas), covariance),
+        complex_zeros((users, antennas, antennas), covariance),
+        complex_zeros((users, antennas, antennas), covariance),
+        complex_zeros((even(antennas), even(antennas)), covariance),
+    )
 
 
 @subroutine
-def _received(covariance: Array, labels: Array, amplitude: Array, pilot: int, out: Array) -> None:
-    """Ψ."""
+def _receive(covariance: Array, labels: Array, amplitude: Array, pilot: int, out: Array) -> None:
     antennas = covariance.shape[1]
     for a in range(antennas):
         set_unit(out, a, antennas, a)
@@ -31,24 +53,45 @@ def _received(covariance: Array, labels: Array, amplitude: Array, pilot: int, ou
                     put(out, (a, b), add(get(out, (a, b)), sent))
 
 
+@for_usual_sizes
+def _estimate(antennas: int, block: Block, labels: Array, amplitude: Array) -> None:
+    covariance, whitening, factor, estimated, _ = block
+    for k in range(len(labels)):
+        for a in range(antennas):
+            for b in range(antennas):
+                value = zero(factor)
+                for c in range(b + 1):
+                    white = get(whitening, (labels[k], b, c))
+                    value = add_overlap(value, white, get(covariance, (k, a, c)))
+                put(factor, (k, a, b), scaled(value, splat(amplitude[k], factor)))
+            for b in range(a + 1):
+                value = zero(factor)
+                for c in range(antennas):
+                    value = add_overlap(value, get(factor, (k, b, c)), get(factor, (k, a, c)))
+                put(estimated, (k, b, a), conj(value))
+                put(estimated, (k, a, b), value)
+
+
 @subroutine
-def _estimate(
-    covariance: Array, whitening: Array, amplitude: float, factor: Array, error: Array
+def fill_block(
+    block: Block, covariance: Array, first: int, labels: Array, amplitude: Array
 ) -> None:
-    """For one user. All but the covariance are held column by column."""
-    antennas = len(covariance)
-    for a in range(antennas):
-        for b in range(antennas):
-            value = zero(factor)
-            for c in range(b + 1):
-                value = add_overlap(value, get(whitening, (c, b)), get(covariance, (a, c)))
-            put(factor, (b, a), scaled(value, splat(amplitude, factor)))
-    for a in range(antennas):
-        for b in range(antennas):
-            known = zero(factor)
-            for c in range(antennas):
-                known = add_overlap(known, get(factor, (c, b)), get(factor, (c, a)))
-            put(error, (b, a), subtract(get(covariance, (a, b)), known))
+    """Estimate at one drop's APs from `first` on."""
+    pack(covariance, first, block.covariance)
+    for pilot in range(len(block.whitening)):
+        _receive(block.covariance, labels, amplitude, pilot, block.received)
+        invert_root(block.received, block.whitening[pilot])
+    _estimate(covariance.shape[2], block, labels, amplitude)
+
+
+@subroutine
+def _to_error(covariance: Array, estimated: Array) -> None:
+    """Turn B into C = R − B."""
+    for k in range(len(covariance)):
+        for a in range(covariance.shape[1]):
+            for b in range(covariance.shape[1]):
+                place = k, a, b
+                put(estimated, place, subtract(get(covariance, place), get(estimated, place)))
 
 
 @kernel
@@ -62,23 +105,12 @@ def estimate(
     factor: Array,
     error: Array,
 ) -> None:
-    """Fill in the `Estimator`."""
-    _, aps, users, antennas, _ = covariance.shape
-    packed = np.zeros((users, antennas, antennas, WIDTH))
-    received, found = (
-        np.zeros((even(antennas), even(antennas), WIDTH)),
-        np.zeros((3, *packed.shape[1:])),
-    )
+    """Fill in the `Estimator`. An item is LANES APs of one drop."""
+    block = make_block(covariance, whitening.shape[2])
     for item in range(first, stop):
-        drop, block = divmod(item, -(-aps // LANES))
-        for k in range(users):
-            pack(covariance[drop, :, k], block * LANES, packed[k])
-        for pilot in range(whitening.shape[2]):
-            _received(packed, labels[drop], amplitude[drop], pilot, received)
-            invert_root(received, found[0])
-            unpack_transposed(found[0], whitening[drop, :, pilot], block * LANES)
-            for k in range(users):
-                if labels[drop, k] == pilot:
-                    _estimate(packed[k], found[0], amplitude[drop, k], found[1], found[2])
-                    unpack_transposed(found[1], factor[drop, :, k], block * LANES)
-                    unpack_transposed(found[2], error[drop, :, k], block * LANES)
+        drop, place = divmod(item, -(-covariance.shape[1] // LANES))
+        fill_block(block, covariance[drop], place * LANES, labels[drop], amplitude[drop])
+        _to_error(block.covariance, block.estimated)
+        unpack(block.whitening, whitening[drop], place * LANES)
+        unpack(block.factor, factor[drop], place * LANES)
+        unpack(block.estimated, error[drop], place * LANES)

@@ -7,10 +7,10 @@ takes a fifth of the instructions of one large tile. A vector has a row for each
 import triton
 import triton.language as tl
 
-from cfgpu.backends.kernels.common_triton import INFINITY, kernel, product, program
+from cfgpu.backends.kernels.common_triton import INFINITY, kernel, product, program, tile_inverse
 from cfgpu.link.power.kernels import max_min_numba
 
-_JACOBI_STEPS = tl.constexpr(max_min_numba.JACOBI_STEPS)
+_POWER_STEPS = tl.constexpr(max_min_numba.POWER_STEPS)
 _INVERSE_STEPS = tl.constexpr(max_min_numba.INVERSE_STEPS)
 _MOST_ROUNDS = tl.constexpr(max_min_numba.MOST_ROUNDS)
 # Just above float32's least normal number. Triton would take one below it for a float64.
@@ -43,27 +43,12 @@ def _times(tiles: tl.tuple, vector: tl.tensor, TILES: tl.constexpr) -> tl.tensor
 
 
 @triton.jit
-def _tile_inverse(tile: tl.tensor, size: tl.tensor) -> tl.tensor:
-    """Gauss-Jordan elimination in place. An M-matrix needs no pivoting."""
-    p = 0
-    while p < size:
-        is_pivot = tl.arange(0, tile.shape[0]) == p
-        row = tl.sum(tl.where(is_pivot[:, None], tile, 0.0), 0)
-        column = tl.sum(tl.where(is_pivot[None, :], tile, 0.0), 1)
-        row = tl.where(is_pivot, 1.0, row) / tl.sum(tl.where(is_pivot, row, 0.0))
-        rest = tl.where(is_pivot[None, :], 0.0, tile) - column[:, None] * row[None, :]
-        tile = tl.where(is_pivot[:, None], row[None, :], rest)
-        p += 1
-    return tile
-
-
-@triton.jit
 def _inverse(
     tiles: tl.tuple, users: tl.tensor, TILE: tl.constexpr, TILES: tl.constexpr
 ) -> tl.tuple:
     """The same elimination, with tiles in the place of numbers."""
     for p in tl.static_range(TILES):
-        pivot = _tile_inverse(tiles[p * TILES + p], tl.minimum(TILE, users - p * TILE))
+        pivot = tile_inverse(tiles[p * TILES + p], tl.minimum(TILE, users - p * TILE))
         row: tl.tuple = ()
         for j in tl.static_range(TILES):
             if j == p:
@@ -113,13 +98,13 @@ def solve(
     # In units of a lower bound on λ, so that the pivots' products stay in range.
     heard, unit = noise > 0, tl.maximum(tl.max(noise + diagonal), 1e-6)
     least_noise = tl.min(tl.where(heard, noise, 1.0))
-    noise, diagonal = tl.where(heard, noise, least_noise / 2) / unit, diagonal / unit
+    noise = tl.where(heard, noise, least_noise / 2) / unit
 
     tiles = _tiles(matrix, 1 / unit, 0.0, TILE, TILES)
     power = tl.full((ROWS, TILE), 1.0, tl.float32)
-    for _ in range(_JACOBI_STEPS):
-        rest = tl.maximum(_times(tiles, power, TILES) - diagonal * power + noise, noise)
-        power = rest / tl.maximum(tl.max(rest + diagonal) - diagonal, rest)
+    for _ in range(_POWER_STEPS):
+        power = _times(tiles, power, TILES) + noise
+        power = power / tl.max(power)
     power, ratio, low, high = _bracket(tiles, noise, power, real, TILES)
     rounds = 0
     while (high > low * slack) & (rounds < _MOST_ROUNDS):

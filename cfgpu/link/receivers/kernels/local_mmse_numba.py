@@ -4,16 +4,14 @@ It works in float64 whatever the drops' dtype: nearly every drop has an AP with 
 float32 could not tell the noise from the rounding.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cfgpu.backends.cpu import Array, kernel, subroutine
+from cfgpu.backends.cpu import Array, for_usual_sizes, kernel, subroutine
 from cfgpu.backends.kernels.complex_numba import (
-    WIDTH,
-    add,
     add_overlap,
-    energy,
+    complex_zeros,
     get,
     put,
     scaled,
@@ -21,98 +19,156 @@ from cfgpu.backends.kernels.complex_numba import (
     summed,
     zero,
 )
-from cfgpu.backends.kernels.simd_numba import LANES, load, splat, store, total
-from cfgpu.link.fading.kernels.draws_numba import draw, make_scratch, mark_wanted
-from cfgpu.numerics.kernels.linalg_numba import even, factorise, solve
+from cfgpu.backends.kernels.rows_numba import in_blocks, padded, transpose
+from cfgpu.backends.kernels.simd_numba import LANES, load, splat, store, total, zeros
+from cfgpu.link.fading.kernels.draws_numba import count_batches, draw, make_scratch, mark_wanted
+from cfgpu.numerics.kernels.linalg_numba import as_numbers, even, factorise, solve, tile
+from cfgpu.numerics.kernels.real_numba import add_rows
+
+
+class Work(NamedTuple):
+    """Scratch for one AP. The sums have a row for each user whom it serves, in their order."""
+
+    served: Array
+    estimate: Array  # (users, N) values
+    vectors: Array  # (2 · users, N) values: the channels' means, and then the combiners
+    factor: Array  # of the matrix to invert
+    wanted: Array
+    responses: Array  # (users, slots) values
+    energies: Array  # (users, users · LANES)
+    outer: Array  # (users, N, N) values, of which the lower triangle is used
+    residual: Array  # (2 N², users): the residual covariances, as columns
+    table: Array  # one mean outer product as a row, and its traces with those
 
 
 @subroutine
 def _covariance(estimate: Array, counted: Array, error_and_noise: Array, out: Array) -> None:
-    for a in range(estimate.shape[1]):
+    antennas = len(error_and_noise)
+    for a in range(antennas):
         for b in range(a + 1):
-            entry = spread(error_and_noise[a, b], out)
-            for j in range(len(counted)):
-                if counted[j] > 0:
-                    weighted = scaled(get(estimate, (j, a)), splat(counted[j], out))
-                    entry = add_overlap(entry, get(estimate, (j, b)), weighted)
-            put(out, (a, b), entry)
+            put(out, (a, b), spread(error_and_noise[a, b], out))
+    for j in range(len(counted)):
+        for a in range(antennas if counted[j] > 0 else 0):
+            weighted = scaled(get(estimate, (j, a)), splat(counted[j], out))
+            for b in range(a + 1):
+                put(out, (a, b), add_overlap(get(out, (a, b)), get(estimate, (j, b)), weighted))
+
+
+@for_usual_sizes
+def _add_batch(antennas: int, work: Work, count: int, partners: Array) -> None:
+    """Build the combiners of the first `count` served users, and add to their sums."""
+    vectors, energies, start = work.vectors, work.energies, even(len(partners))
+    for i in range(count):
+        k = work.served[i]
+        for a in range(antennas):
+            put(
+                vectors, (start + i, a), scaled(get(work.estimate, (k, a)), load(work.wanted, 0, 0))
+            )
+    for i in range(count):
+        solve(work.factor, antennas, vectors, start + i, 0)
+    for i in range(count):
+        for slot in range(partners.shape[1]):
+            j, value = partners[work.served[i], slot], get(work.responses, (i, slot))
+            for a in range(antennas):
+                value = add_overlap(value, get(vectors, (start + i, a)), get(vectors, (j, a)))
+            put(work.responses, (i, slot), value)
+        for a in range(antennas):
+            for b in range(a + 1):
+                left, right = get(vectors, (start + i, a)), get(vectors, (start + i, b))
+                put(work.outer, (i, a, b), add_overlap(get(work.outer, (i, a, b)), right, left))
+    for i in range(0, count, 2):
+        for j in range(0, start, 2):
+            for corner, value in enumerate(tile(vectors, start + i, j, 0, antennas)):
+                row, column = i + (corner >> 1), (j + (corner & 1)) * LANES
+                sums = load(energies, row, column) + value[0] * value[0]
+                store(energies, row, column, sums + value[1] * value[1])
 
 
 @subroutine
-def _add_user(
-    k: int, combiner: Array, mean: Array, response: Array, energies: Array, outer: Array
-) -> None:
-    """Fill in every user's response to k's combiner, and add to k's sums."""
-    users, antennas, _ = mean.shape
-    for j in range(users):
-        value = zero(mean)
-        for a in range(antennas):
-            value = add_overlap(value, get(combiner, (0, a)), get(mean, (j, a)))
-        put(response, (j,), value)
-        store(energies, k, j * LANES, load(energies, k, j * LANES) + energy(value))
+def _write(work: Work, i: int, scale: float, partners: Array, share: Array, out: Any) -> float:
+    """Turn a served user's sums into its μ and V, and clear them. Returns its f."""
+    (mean, variance), antennas, table, noise = out, work.outer.shape[1], work.table, 0.0
     for a in range(antennas):
         for b in range(a + 1):
-            left, right = get(combiner, (0, a)), get(combiner, (0, b))
-            put(outer, (k, a, b), add_overlap(get(outer, (k, a, b)), right, left))
+            entry = summed(get(work.outer, (i, a, b)))
+            put(work.outer, (i, a, b), zero(table))
+            place, twice = 2 * (a * antennas + b), 1 if a == b else 2  # for the upper triangle too
+            table[0, place], table[0, place + 1] = twice * entry.real, twice * entry.imag
+        noise += table[0, 2 * (a * antennas + a)]
+    add_rows(work.residual, table, 0, 1)
+    for j in range(len(variance)):
+        variance[j] = scale * (total(load(work.energies, i, j * LANES)) + table[1, j])
+        store(work.energies, i, j * LANES, splat(0, table))
+    for slot in range(len(mean)):
+        mean[slot] = scale * summed(get(work.responses, (i, slot)))
+        put(work.responses, (i, slot), zero(table))
+        variance[partners[slot]] -= share[slot] * (mean[slot].real ** 2 + mean[slot].imag ** 2)
+    return scale * noise
 
 
 @kernel
-def add_up(
+def moments(
     first: int,
     stop: int,
     source: Any,
+    residual: Array,
     counted: Array,
     error_and_noise: Array,
     serving: Array,
     partners: Array,
-    response_sum: Array,
-    energy_sum: Array,
-    combiner_sum: Array,
+    share: Array,
+    mean: Array,
+    variance: Array,
+    noise: Array,
 ) -> None:
-    """Fill in the `Sums` of the served links."""
-    _, aps, users, antennas, _ = source.factor.shape
-    slots, scratch = partners.shape[2], make_scratch(source, counted)
-    estimate = np.zeros((users, antennas, WIDTH))
-    mean = np.zeros_like(estimate) if source.lmmse_filter.size else estimate
-    factor = np.zeros((even(antennas), even(antennas), WIDTH))
-    combiner, response = np.zeros((1, antennas, WIDTH)), np.zeros((users, WIDTH))
-    responses, energies = np.zeros((users, slots, WIDTH)), np.zeros((users, users * LANES))
-    outer, wanted = np.zeros((users, antennas, antennas, WIDTH)), np.zeros((1, LANES))
+    """Fill in the `Moments` of the served links. They start as zeros."""
+    (_, aps, users, antennas, _), scratch = source.factor.shape, make_scratch(source, noise)
+    vectors, entries = complex_zeros((2 * even(users), antennas), noise), 2 * antennas**2
+    work = Work(
+        np.zeros(users, np.int64),
+        complex_zeros((users, antennas), noise) if source.lmmse_filter.size else vectors,
+        vectors,
+        complex_zeros((even(antennas), even(antennas)), noise),
+        zeros((1, LANES), noise),
+        complex_zeros((users, partners.shape[2]), noise),
+        zeros((even(users), even(users) * LANES), noise),
+        complex_zeros((users, antennas, antennas), noise),
+        zeros((in_blocks(entries), padded(users, noise)), noise),
+        zeros((2, padded(max(users, entries), noise)), noise),
+    )
     for item in range(first, stop):
         drop, m = divmod(item, aps)
-        for batch in range(source.streams.shape[1]):
-            draw(source, scratch, drop, batch, m, estimate, mean)
-            mark_wanted(source, batch, wanted)
-            _covariance(estimate, counted[drop, m], error_and_noise[drop, m], factor)
-            factorise(factor, antennas)
-            for k in range(users):
-                if not serving[drop, m, k]:
-                    continue
-                for a in range(antennas):
-                    put(combiner, (0, a), scaled(get(estimate, (k, a)), load(wanted, 0, 0)))
-                solve(factor, antennas, combiner, 0, 0)
-                _add_user(k, combiner, mean, response, energies, outer)
-                for slot in range(slots):
-                    partner = get(response, (partners[drop, k, slot],))
-                    put(responses, (k, slot), add(get(responses, (k, slot)), partner))
-        for k in range(users):
-            if serving[drop, m, k]:
-                sums = response_sum[drop, m, k], energy_sum[drop, m, k], combiner_sum[drop, m, k]
-                _write_sums(k, responses, energies, outer, sums)
+        count = _sample(work, source, scratch, drop, m, counted, error_and_noise, serving, partners)
+        transpose(as_numbers(residual[drop, m]), 1.0, work.residual)
+        for i in range(count):
+            k, scale = work.served[i], 1 / source.realisations
+            out = mean[drop, m, k], variance[drop, m, k]
+            noise[drop, m, k] = _write(work, i, scale, partners[drop, k], share[drop, k], out)
 
 
 @subroutine
-def _write_sums(k: int, responses: Array, energies: Array, outer: Array, sums: Any) -> None:
-    """Add up the lanes of k's sums, and clear them."""
-    response_sum, energy_sum, combiner_sum = sums
-    for slot in range(len(response_sum)):
-        response_sum[slot] = summed(get(responses, (k, slot)))
-        put(responses, (k, slot), zero(responses))
-    for j in range(len(energy_sum)):
-        energy_sum[j] = total(load(energies, k, j * LANES))
-        store(energies, k, j * LANES, splat(0, energies))
-    for a in range(len(combiner_sum)):
-        for b in range(a + 1):
-            entry = summed(get(outer, (k, a, b)))
-            combiner_sum[b, a], combiner_sum[a, b] = entry.conjugate(), entry
-            put(outer, (k, a, b), zero(outer))
+def _sample(
+    work: Work,
+    source: Any,
+    scratch: Any,
+    drop: int,
+    m: int,
+    counted: Array,
+    error_and_noise: Array,
+    serving: Array,
+    partners: Array,
+) -> int:
+    """Add up one AP's sums over the realisations. Returns how many users it serves."""
+    count, (users, antennas) = 0, source.factor.shape[2:4]
+    for k in range(users):
+        work.served[count] = k
+        count += serving[drop, m, k]
+    for a in range(antennas if count % 2 else 0):  # tiles take the combiners in pairs
+        put(work.vectors, (even(users) + count, a), zero(work.vectors))
+    for batch in range(count_batches(source, work.vectors) if count else 0):
+        draw(source, scratch, drop, batch, m, work.estimate, work.vectors)
+        mark_wanted(source, batch, work.wanted)
+        _covariance(work.estimate, counted[drop, m], error_and_noise[drop, m], work.factor)
+        factorise(work.factor, antennas)
+        _add_batch(antennas, work, count, partners[drop])
+    return count
