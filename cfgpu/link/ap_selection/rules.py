@@ -9,11 +9,13 @@ import torch
 from jaxtyping import Bool, Shaped
 from torch import Tensor
 
-from cfgpu.backends.dispatch import needs_gradient
+from cfgpu.backends.cpu import launch
+from cfgpu.backends.dispatch import NUMBA, needs_gradient, operation
 from cfgpu.core import tensors
 from cfgpu.core.checks import one_of, whole_number
 from cfgpu.core.registry import YOUR_OWN
 from cfgpu.link.ap_selection.competitive import competitive, strongest_users
+from cfgpu.link.ap_selection.kernels import rules_numba
 from cfgpu.link.fading.channel import Channel
 from cfgpu.link.power.rules import downlink_shares
 from cfgpu.numerics.groups import one_hot
@@ -21,6 +23,8 @@ from cfgpu.numerics.groups import one_hot
 # Gives the mask, or None where every AP serves every user.
 ServingRule = Callable[[Channel], Shaped[Tensor, "drops aps users"] | None]
 STRONGEST_APS = 10
+# The kernel's work grows with the number of APs for each user. Above this, a sort is faster.
+_MOST_BY_INSERTION = 128
 
 
 def valid_serving(serving: Any, gain: Tensor) -> int | Tensor:
@@ -59,14 +63,15 @@ def serving_rule(serving: Any) -> ServingRule:
     if isinstance(serving, Tensor) or callable(serving):  # the link puts a user's result there
         return lambda channel: channel.keys.serving
     if isinstance(serving, int):
-        return lambda channel: strongest_aps(channel.drops.gain, serving)
+        return lambda channel: strongest_aps(channel.drops.gain.detach(), serving)
     otherwise = f"give a number of APs for each user, or {YOUR_OWN}"
     return SERVING_RULES[one_of("serving", serving, SERVING_RULES, otherwise=otherwise)]
 
 
+@operation
 def strongest_aps(gain: Tensor, count: int) -> Bool[Tensor, "drops aps users"]:
     """Each user's `count` strongest APs, ties to the lowest index."""
-    order = gain.detach().argsort(dim=1, descending=True, stable=True)[:, :count]
+    order = gain.argsort(dim=1, descending=True, stable=True)[:, :count]
     return torch.zeros_like(gain, dtype=torch.bool).scatter_(1, order, True)
 
 
@@ -74,8 +79,12 @@ def dcc(channel: Channel) -> Bool[Tensor, "drops aps users"] | None:
     """Dynamic cooperation clustering: the strongest user on each pilot, and the master APs."""
     if channel.pilots is None:  # every user is the strongest on a pilot of its own
         return None
-    gain, pilots = channel.drops.gain.detach(), channel.system.pilots
     labels = channel.pilots.argmax(-1) if channel.is_soft else channel.pilots
+    return clusters(channel.drops.gain.detach(), labels, channel.system.pilots)
+
+
+@operation
+def clusters(gain: Tensor, labels: Tensor, pilots: int) -> Bool[Tensor, "drops aps users"]:
     count, aps, users = gain.shape
     pilot, user = labels[:, None].expand_as(gain), torch.arange(users, device=gain.device)
     top = gain.new_zeros(count, aps, pilots).scatter_reduce_(2, pilot, gain, "amax")
@@ -122,7 +131,7 @@ def _load(channel: Channel) -> int:
 
 SERVING_RULES: dict[str, ServingRule] = {
     "all": lambda channel: None,
-    "strongest": lambda channel: strongest_aps(channel.drops.gain, STRONGEST_APS),
+    "strongest": lambda channel: strongest_aps(channel.drops.gain.detach(), STRONGEST_APS),
     "dcc": dcc,
     "gain_share": gain_share,
     "power_share": power_share,
@@ -134,3 +143,19 @@ SERVING_RULES: dict[str, ServingRule] = {
         channel
     ),
 }
+
+
+@strongest_aps.kernel(NUMBA, when=lambda gain, count: count <= _MOST_BY_INSERTION)
+def _(gain: Tensor, count: int) -> Tensor:
+    return _by_kernel(gain, min(count, gain.shape[1]), torch.empty(0, 0, dtype=torch.long), 0)
+
+
+@clusters.kernel(NUMBA)
+def _(gain: Tensor, labels: Tensor, pilots: int) -> Tensor:
+    return _by_kernel(gain, 1, labels, pilots)
+
+
+def _by_kernel(gain: Tensor, *rule: Any) -> Tensor:
+    mask = gain.new_empty(gain.shape, dtype=torch.bool)
+    launch(rules_numba.strongest, len(gain), gain, *rule, mask)
+    return mask
