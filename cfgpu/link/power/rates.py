@@ -12,6 +12,10 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from cfgpu.backends.cpu import launch
+from cfgpu.backends.dispatch import NUMBA, operation
+from cfgpu.link.power.kernels import rates_numba
+from cfgpu.link.power.kernels.rates_numba import MOST_CHECKS, RELATIVE_TOLERANCE, STEPS_PER_CHECK
 from cfgpu.link.scheme import Coupling, OperatingPoint
 from cfgpu.numerics.safe_math import TINY, divide_where
 
@@ -19,9 +23,6 @@ Goal = Literal["sum_rate", "log_rate"]
 GOALS: tuple[Goal, ...] = ("sum_rate", "log_rate")
 PerUser = Float[Tensor, "drops users"]
 
-_STEPS_PER_CHECK = 20
-_MOST_CHECKS = 50
-_RELATIVE_TOLERANCE = 1e-7
 # Under the APs' limits the steps cost more, and the last digits take many.
 _TOLERANCE_UNDER_LIMITS = 1e-5
 # A silenced link keeps this much power, so that it can come back and is no denormal number.
@@ -46,24 +47,30 @@ def slopes_of(goal: Goal, sinr: PerUser) -> PerUser:
 @torch.no_grad()
 def uplink_power(goal: Goal, coupling: Coupling, start: Tensor | None = None) -> PerUser:
     """A local maximum of the goal, from `start`, which by default is full power."""
-    heard = coupling.heard
-    problem = Coupling(coupling.matrix.double(), coupling.noise.double())
-    power = heard.double() if start is None else start.double()
+    start = coupling.heard if start is None else start
+    inputs = (values.detach().double() for values in (coupling.matrix, coupling.noise, start))
+    return ascended(goal, *inputs).to(coupling.noise.dtype)
+
+
+@operation
+def ascended(goal: Goal, matrix: Tensor, noise: PerUser, power: PerUser) -> PerUser:
+    problem = Coupling(matrix, noise)
+    heard = problem.heard
     value = value_of(goal, problem.sinr(power), heard)
     is_changing = heard.any(1)
-    for _ in range(_MOST_CHECKS):
+    for _ in range(MOST_CHECKS):
         trial = power
-        for _ in range(_STEPS_PER_CHECK):
+        for _ in range(STEPS_PER_CHECK):
             interference = torch.where(heard, problem.interference(trial), 1)
             worth = slopes_of(goal, trial / interference)
-            cost = ((worth / interference)[:, None] @ problem.matrix).squeeze(1)
+            cost = ((worth / interference)[:, None] @ matrix).squeeze(1)
             trial = divide_where(worth, torch.maximum(cost, worth), worth > TINY)
         power = torch.where(is_changing[:, None], trial, power)
         before, value = value, value_of(goal, problem.sinr(power), heard)
-        is_changing = (value - before).abs() > _RELATIVE_TOLERANCE * before
+        is_changing = (value - before).abs() > RELATIVE_TOLERANCE * before
         if not is_changing.any():
             break
-    return power.to(coupling.noise.dtype)
+    return power
 
 
 def at_best(goal: Goal, coupling: Coupling) -> OperatingPoint:
@@ -91,8 +98,8 @@ def downlink_power(
     value = best_value = tangent(start)[0]
     price = torch.full_like(spent(start), _FIRST_PRICE)
     is_changing, least = best_value > 0, _LEAST_POWER * (start > 0)
-    for _ in range(_MOST_CHECKS):
-        for _ in range(_STEPS_PER_CHECK):
+    for _ in range(MOST_CHECKS):
+        for _ in range(STEPS_PER_CHECK):
             _, worth, cost = tangent(power)
             charge = charged(price)
             per_unit = 1 / (cost + charge).clamp_min(TINY)
@@ -110,3 +117,10 @@ def downlink_power(
         if not is_changing.any():
             break
     return best * (best > _LEAST_POWER)
+
+
+@ascended.kernel(NUMBA)
+def _(goal: Goal, matrix: Tensor, noise: PerUser, power: PerUser) -> PerUser:
+    power = power.clone(memory_format=torch.contiguous_format)
+    launch(rates_numba.ascend, len(power), matrix, noise, goal == "log_rate", power)
+    return power
