@@ -1,11 +1,18 @@
 """The check at a kernel's first use, with plain functions in the place of kernels."""
 
+import os
+from pathlib import Path
+
 import pytest
 import torch
 
 import cfgpu
 from cfgpu.backends import gpu
 from cfgpu.backends.dispatch import BACKENDS, TRITON, Operation, check_backend, using
+from cfgpu.backends.memory import chunks_of
+from cfgpu.core.user_code import seeded
+from cfgpu.link.scheme import OperatingPoint
+from cfgpu.numerics import linalg
 
 VALUES = torch.arange(1.0, 61.0).view(20, 3)
 
@@ -103,3 +110,72 @@ def test_without_triton_a_gpu_uses_torch_and_backend_triton_is_an_error(monkeypa
     assert not BACKENDS["auto"][TRITON].runs_on("cuda")
     with pytest.raises(cfgpu.InputError, match="pip install triton"):
         check_backend("triton", "cuda", torch.float32)
+
+
+def test_a_kernel_that_is_too_large_for_the_gpu_is_dropped_at_that_size_alone(doubling, caplog):
+    def shared_memory_for_two(values, out):
+        if values.shape[1] > 2:
+            raise type("OutOfResources", (Exception,), {})("shared memory, Required: 90112")
+        right(values, out)
+
+    operation, _ = doubling(shared_memory_for_two)
+    with as_on_a_gpu("auto"):
+        for _ in range(2):
+            assert torch.equal(operation(VALUES), 2 * VALUES)
+        assert torch.equal(operation(VALUES[:, :2]), 2 * VALUES[:, :2] * (1 + 1e-6))
+    (line,) = caplog.messages
+    assert line.endswith("at this size.")
+
+
+def test_the_check_takes_the_first_drops_of_tuples_and_compares_complex_numbers():
+    point = OperatingPoint(VALUES, VALUES * 1j)
+    (first, flag) = gpu._first_drops((point, True))
+    assert flag is True and first.sinr.shape == (8, 3)
+    assert not gpu._differs(point._replace(sinr=point.sinr * (1 + 1e-6)), first, False).any()
+    assert gpu._differs(point._replace(sinr=point.sinr.conj()), first, False).all()
+
+
+def test_where_a_kernel_cancels_its_errors_count_against_the_largest_entry():
+    expected = torch.tensor([[1.0, 1e-3]])
+    assert gpu._differs(expected + 1e-4, expected, False)
+    assert not gpu._differs(expected + 1e-4, expected, True)
+    assert gpu._differs(expected + 1e-3, expected, True)
+
+
+def test_triton_gets_another_cache_where_the_home_takes_no_files(monkeypatch, tmp_path):
+    (tmp_path / "file").touch()
+    for home, is_moved in ((tmp_path, False), (tmp_path / "file", True)):
+        monkeypatch.setattr(os, "environ", {"HOME": str(home)})
+        gpu.give_triton_a_cache.__wrapped__()
+        assert Path(os.environ.get("TRITON_CACHE_DIR", "none")).is_dir() == is_moved
+
+
+def test_a_gpu_that_this_torch_cannot_run_on_is_refused(monkeypatch):
+    def ones(*_, device):
+        raise RuntimeError("CUDA error: no kernel image is available\nmore")
+
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch, "ones", ones)
+    with pytest.raises(
+        cfgpu.InputError, match=r"cannot run on cuda \(.*no kernel image.*\); install"
+    ):
+        cfgpu.sample_drops(1, device="cuda")
+
+
+def test_users_code_is_seeded_on_the_gpus_too(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "default_generators", (generator := torch.Generator(),))
+    before, drawn = generator.get_state(), []
+    for key in (1, 1, 2):
+        with seeded(key):
+            drawn.append(torch.rand(1, generator=generator).item())
+    assert drawn[0] == drawn[1] != drawn[2] != torch.rand(1, generator=torch.Generator()).item()
+    assert torch.equal(generator.get_state(), before)
+
+
+def test_a_gpu_solves_only_as_many_eigenproblems_at_once_as_its_memory_allows(monkeypatch):
+    sizes, eigh = [], torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", lambda part: sizes.append(len(part)) or eigh(part))
+    monkeypatch.setattr(torch.Tensor, "is_cuda", True)
+    with chunks_of(3 * 2**20):
+        values, _ = linalg.eigh(torch.arange(7.0).view(7, 1, 1))
+    assert sizes == [3, 3, 1] and values.flatten().tolist() == list(range(7))
