@@ -19,9 +19,9 @@ from cfgpu.core.checks import InputError
 _MATRIX_SIZE = {"cpu": 1536, "cuda": 8192}
 _COPY_BYTES = 2**28
 CPU = torch.device("cpu")
-_TOLERANCE = 1e-3
+TOLERANCE = 1e-3
 # The share of drops that must agree. At a near-tie, rounding sends a search another way.
-_LEAST_SHARE = 0.9
+LEAST_SHARE = 0.9
 
 
 class Limits(NamedTuple):
@@ -80,10 +80,10 @@ def check_agreement(
             results.append(sinrs_on(path.device).cpu().flatten(1))
     shares = []
     for path, result in zip(paths[:-1], results, strict=False):
-        shares.append(float(result.isclose(results[-1], _TOLERANCE, 0).all(1).double().mean()))
-        if shares[-1] < _LEAST_SHARE:
+        shares.append(float(result.isclose(results[-1], TOLERANCE, 0).all(1).double().mean()))
+        if shares[-1] < LEAST_SHARE:
             raise InputError(
                 f"in {what}, {path.title} and {paths[-1].title} agree in only {shares[-1]:.0%} of "
                 "the drops, so nothing is timed; please report this, with the first line above"
             )
-    return f"The paths agree to {_TOLERANCE:.1%} in {min(shares):.0%} of {len(result)} drops."
+    return f"The paths agree to {TOLERANCE:.1%} in {min(shares):.0%} of {len(result)} drops."

@@ -20,6 +20,7 @@ from cfgpu.benchmark.machine import (
     measure_limits,
     paths_on,
 )
+from cfgpu.benchmark.speed_map import DOWNLINK_MAX_MIN, seconds_per_drop
 from cfgpu.benchmark.traffic import traffic_of
 from cfgpu.benchmark.workloads import Comparison, stage_costs
 from cfgpu.core.system import System
@@ -31,7 +32,7 @@ from cfgpu.report.markup import as_table
 USUAL_DROPS = {"cpu": 5000, "cuda": 200_000}
 _SEARCH_DROPS, _BOOK_DROPS = {"cpu": 500, "cuda": 5000}, {"cpu": 36, "cuda": 500}
 _CHECKED_DROPS, _CHECKED_BOOK_DROPS, _COUNTED_DROPS = 200, 4, 100
-_RULE_DROPS, _SOLVER_DROPS = {"cpu": 200, "cuda": 5000}, 2
+_SOLVER_DROPS = 2
 _SEARCHES = ("rate_search", "learned")
 _CITY: dict[str, Any] = {"aps": 4000, "users": 2000, "side_m": 1000 * math.sqrt(2000 / 40)}
 _CITY_PILOTS = 20
@@ -86,16 +87,7 @@ def searches(job: Comparison) -> None:
         print(f"{name} under max-min power: {', '.join(times)}", flush=True)
 
 
-def rules_table(job: Comparison, baselines: Yardsticks, repeats: int) -> None:
-    """Time power control and AP selection under maximum ratio, without the pilot assignment."""
-    few = job.on(job.device, _RULE_DROPS[job.device.type])
-    drops = few.draw(0, few.drops)
-    pilots, seconds = assign("repulsive", drops, job.system), {}
-    for title, link in workloads.RULES.items():
-        work = partial(evaluate, drops, pilots, job.system, **link)
-        seconds[title] = fastest(work, job.device, repeats) / few.drops
-    records = [{"rule": title, "ms a drop": 1e3 * each} for title, each in seconds.items()]
-    print(f"\n{as_table(records, 'simple')}", flush=True)
+def power_baselines(job: Comparison, baselines: Yardsticks, repeats: int) -> None:
     for name, compare in baselines.items():
         began = time.perf_counter()
         try:
@@ -104,7 +96,7 @@ def rules_table(job: Comparison, baselines: Yardsticks, repeats: int) -> None:
             print(f"{name} is left out, since it needs {error.name}; pip install it")
             continue
         each = (time.perf_counter() - began) / _SOLVER_DROPS
-        ratio = each / seconds["downlink max-min"]
+        ratio = each / seconds_per_drop(DOWNLINK_MAX_MIN, job, repeats)
         print(
             f"{name}: {each:.1f} s a drop; downlink max-min {ratio:,.0f} times as fast", flush=True
         )

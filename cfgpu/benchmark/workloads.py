@@ -11,16 +11,11 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from cfgpu.assignment.solve import assign
-from cfgpu.backends.memory import in_chunks, of_drops
-from cfgpu.backends.precision import full_precision
 from cfgpu.backends.threads import synchronize
 from cfgpu.benchmark.machine import CPU, fastest
 from cfgpu.core.system import System
 from cfgpu.experiment.computing import drops_per_chunk
 from cfgpu.link.evaluation import Result, evaluate
-from cfgpu.link.fading.rayleigh import Rayleigh
-from cfgpu.link.power.max_min import max_min
-from cfgpu.link.receivers import mr
 from cfgpu.network.drops import Drops
 from cfgpu.network.sampling import sample_drops
 
@@ -29,7 +24,7 @@ Value = TypeVar("Value")
 _METHODS = ("random", "greedy", "repulsive")
 REALISATIONS = 64
 _SYSTEM = System(antennas=4, noise_figure_db=7, uplink_share=1)
-_LINK: dict[str, Any] = {
+BOOK_LINK: dict[str, Any] = {
     "fading": "local_scattering",
     "serving": "dcc",
     "power": "full",
@@ -47,13 +42,6 @@ CASES: dict[str, dict[str, Any]] = {
     "LP-MMSE": {"receiver": "local_mmse_partial"},
     "MR": {"receiver": "mr"},
 }
-RULES: dict[str, dict[str, Any]] = {
-    "downlink max-min": {"link": "downlink", "power": "max_min"},
-    "downlink sum rate": {"link": "downlink", "power": "sum_rate"},
-    "uplink sum rate": {"power": "sum_rate"},
-    "uplink log rate": {"power": "log_rate"},
-    "serving=search, full power": {"power": "full", "serving": "search"},
-}
 _BASELINE_DROPS = 4
 
 
@@ -68,9 +56,9 @@ class Comparison:
     device: torch.device
     dtype: torch.dtype
 
-    def draw(self, first: int, count: int) -> Drops:
-        sizes: dict[str, Any] = {"aps": self.aps, "users": self.users}
-        return sample_drops(count, first=first, device=self.device, dtype=self.dtype, **sizes)
+    def draw(self, first: int, count: int, **network: Any) -> Drops:
+        network |= {"aps": self.aps, "users": self.users}
+        return sample_drops(count, first=first, device=self.device, dtype=self.dtype, **network)
 
     def chunks(self) -> list[tuple[int, int]]:
         size = drops_per_chunk(self.aps, self.users, self.dtype, self.device)
@@ -90,7 +78,6 @@ class Comparison:
         assignments = [*(assign(name, drops, self.system) for name in _METHODS), "oracle"]
         return [evaluate(drops, pilots, self.system).sinr for pilots in assignments]
 
-    @full_precision()
     def stages(self) -> Counter[str]:
         """Seconds spent in each stage."""
         seconds: Any = Counter()
@@ -103,18 +90,17 @@ class Comparison:
             seconds[stage] += time.perf_counter() - began
             return result
 
-        def link(drops: Drops, labels: torch.Tensor | None) -> None:
-            def part(some: slice) -> None:
-                channel = Rayleigh(drops[some], self.system, of_drops(labels, some))
-                timed("max-min", max_min, timed("coupling", mr.coupling, channel))
-
-            in_chunks(part, len(drops), mr.working_bytes(Rayleigh(drops, self.system)), self.device)
-
         for chunk in self.chunks():
             drops = timed("sampling", self.draw, *chunk)
             for name in _METHODS:
-                link(drops, timed(name, assign, name, drops, self.system))
-            link(drops, None)
+                timed(
+                    "max-min",
+                    evaluate,
+                    drops,
+                    timed(name, assign, name, drops, self.system),
+                    self.system,
+                )
+            timed("max-min", evaluate, drops, "oracle", self.system)
         return seconds
 
 
@@ -129,9 +115,8 @@ def stage_costs(aps: int, users: int, pilots: int, itemsize: int) -> dict[str, t
         "greedy": (one_sinr_each * (1 + 5 * 2 / pilots), itemsize * links),
         # Distances, about five cycles over all pairs, and about K swaps.
         "repulsive": ((10 + 5 * 2 + 3) * pairs, itemsize * pairs),
-        "coupling": (4 * (2 * aps * pairs + one_sinr_each), 4 * itemsize * (links + pairs)),
-        # About three inverses, each followed by ten products.
-        "max-min": (4 * 3 * (2 * users + 20) * pairs, 4 * itemsize * pairs),
+        # For each of four assignments: F, and then one inverse and twenty products with it.
+        "max-min": (4 * (one_sinr_each + 2 * (aps + users + 20) * pairs), 4 * itemsize * links),
     }
 
 
@@ -147,7 +132,7 @@ class RunningExample:
         drops = sample_drops(
             self.drops, propagation="umi", shadowing="users", device=self.device, dtype=self.dtype
         )
-        return evaluate(drops, assign("scalable", drops, _SYSTEM), _SYSTEM, **_LINK | link)
+        return evaluate(drops, assign("scalable", drops, _SYSTEM), _SYSTEM, **BOOK_LINK | link)
 
     def seconds_per_drop(self, repeats: int, **link: Any) -> float:
         return fastest(partial(self.run, **link), self.device, repeats) / self.drops

@@ -243,6 +243,7 @@ def test_the_benchmark_reports_every_stage_on_both_paths(cfgpu_command):
         "P-MMSE, deterministic",
         "theirs.py, at its best",
         "Peak memory",
+        "book: receiver=mmse_partial (gradient in the power)",
     ):
         assert fact in printed
 

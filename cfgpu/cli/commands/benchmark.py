@@ -4,14 +4,16 @@ import platform
 import runpy
 import sys
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import psutil
 import torch
 
+from cfgpu.backends import gpu
 from cfgpu.backends.threads import use_threads
-from cfgpu.benchmark import plain, tables
+from cfgpu.benchmark import plain, speed_map, tables
 from cfgpu.benchmark.machine import fastest
 from cfgpu.benchmark.tables import Yardsticks
 from cfgpu.benchmark.workloads import Comparison
@@ -35,12 +37,17 @@ def run(request: Request) -> None:
     repeats, city = whole_number("repeats", config["repeats"]), flag("city", config["city"])
     threads = whole_number_or_none("threads", config["threads"])
     yardsticks, book_yardsticks, power_yardsticks = _yardsticks(config["baseline"])
-    with_book = flag("book", config["book"])
+    with_book, with_map, is_report = (flag(key, config[key]) for key in ("book", "map", "report"))
+    if is_report and (config["baseline"] or not (city and with_book and with_map)):
+        raise InputError("report=true runs its own checks; leave out baseline, city, book and map")
     plain_drops = min(job.drops, whole_number("plain_drops", config["plain_drops"]))
     with use_threads(threads):
         print(_machine(device))
         shape = f"M = {job.aps}, K = {job.users}, τ = {job.system.pilots}"
         print(f"{shape}, {job.drops:,} drops, {config['dtype']}", flush=True)
+        if is_report:
+            speed_map.print_report(job, repeats)
+            return
         seconds = tables.stage_table(job, repeats)
         sizes = (plain_drops, job.aps, job.users, job.system.pilots)
         for name, compare in yardsticks.items():
@@ -51,7 +58,9 @@ def run(request: Request) -> None:
             )
             print(f"{name}: {1e3 * each:.2f} ms a drop; {ratios}", flush=True)
         tables.searches(job)
-        tables.rules_table(job, power_yardsticks, repeats)
+        if with_map:  # in units of the last baseline
+            speed_map.print_map(job, each, repeats)
+        tables.power_baselines(job, power_yardsticks, repeats)
         tables.traffic_table(job)
         if city:
             tables.city(device, dtype)
@@ -97,9 +106,17 @@ def _machine(device: torch.device) -> str:
     for line in listing.read_text().splitlines() if listing.exists() else []:
         if line.startswith("model name"):
             name = line.partition(":")[2].strip()
-    gpu = f"{torch.cuda.get_device_name(device)}; " if device.type == "cuda" else ""
+    card = f"{_gpu(device)}; " if device.type == "cuda" else ""
     software = ", ".join(f"{key} {value}" for key, value in versions().items() if key != "highspy")
-    return f"{gpu}{name}, {torch.get_num_threads()} threads; {software}"
+    return f"{card}{name}, {torch.get_num_threads()} threads; {software}"
+
+
+def _gpu(device: torch.device) -> str:
+    card = torch.cuda.get_device_properties(device)
+    triton = f"triton {import_module('triton').__version__}" if gpu.is_installed() else "no triton"
+    toolkit = f"ROCm {torch.version.hip}" if torch.version.hip else f"CUDA {torch.version.cuda}"
+    size = f"sm_{card.major}{card.minor}, {card.total_memory / 1e9:.0f} GB"
+    return f"{card.name}, {size}, {toolkit}, {triton}"
 
 
 def _process_peak() -> int:
