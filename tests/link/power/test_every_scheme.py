@@ -137,5 +137,5 @@ def test_rounds_that_start_on_fewer_draws_end_far_within_the_sampling_error(
     quick = evaluate(drops, **keys).sinr.amin(1)
     monkeypatch.setattr(alternating, "_LEAST_TO_SPLIT", 65)
     best = evaluate(drops, **keys).sinr.amin(1)
-    assert (quick / best).mean() > 0.995 and (quick / best).min() > 0.97
-    assert (judged.amin(1) / best).mean() < 0.96
+    by_rounds, by_sampling = 1 - quick / best, 1 - judged.amin(1) / best
+    assert by_rounds.mean() < by_sampling.mean() / 4 and by_rounds.max() < by_sampling.max() / 4
