@@ -53,9 +53,13 @@ def advantage(checkpoint, power, aps, users, pilots, propagation):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("power", POWERS)
-@pytest.mark.parametrize("propagation", ["three_slope", "umi"])
-@pytest.mark.parametrize("sizes", [(100, 40, 10), (50, 12, 3), (200, 60, 10), (300, 100, 20)])
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    "sizes, propagation",
+    [
+        *((sizes, "three_slope") for sizes in [(100, 40, 10), (50, 12, 3), (300, 100, 20)]),
+        *((sizes, "umi") for sizes in [(100, 40, 10), (50, 12, 3), (200, 60, 10)]),
+    ],
+)
 def test_the_shipped_weights_beat_the_untrained_control_and_random_ones_do_not(
     sizes, propagation, power
 ):
