@@ -13,17 +13,19 @@ from cfgpu.core.files import atomic_file
 from cfgpu.io.array_files import open_variables
 from cfgpu.io.contents import Contents
 from cfgpu.io.variables import Variables
-from cfgpu.network.drops import Drops
+from cfgpu.network.drops import SIZES, Drops
 
 FORMAT_KEY = "cfgpu_format"
 # Format 2 adds these, here with their numbers of axes. Drops without them are written in format 1.
 FADING_ARRAYS = {"correlation": 5, "k_factor": 3}
-FORMAT_VERSIONS = (1, 2)
+# Format 3 adds these and the `SIZES`.
+_MOVEMENT = {"speed_mps": 2}
+FORMAT_VERSIONS = (1, 2, 3)
 
 EXPORT_SUFFIXES = (".npz", ".mat")
 _MAX_MAT_BYTES = 2**31
-_ARRAYS = ("gain", "ap_positions", "user_positions", "index", *FADING_ARRAYS)
-_METADATA = ("wrap_m", "noise_w", "ap_names", "user_names")
+_ARRAYS = ("gain", "ap_positions", "user_positions", "index", *FADING_ARRAYS, *_MOVEMENT)
+_METADATA = ("wrap_m", "noise_w", "ap_names", "user_names", *SIZES)
 _PILOTS = ("pilots", "pilotIndex")
 
 
@@ -33,7 +35,7 @@ def write_drops(path: str | Path, drops: Drops, *, pilots: Any = None) -> None:
     Args:
         path: a .npz file has drops on the first axis, so `gain` is (D, M, K), and `pilots` from 0.
             A .mat file follows the book's code: `gain` is M × K × D, and `pilotIndex` is from 1.
-        drops: their linear gains are saved, with any positions, names, correlation and K-factors.
+        drops: their linear gains are saved, with all else that they carry.
         pilots: (D, K) pilot indices from 0, as `assign` returns them.
 
     Examples:
@@ -55,7 +57,8 @@ def write_drops(path: str | Path, drops: Drops, *, pilots: Any = None) -> None:
         labels = tensors.labels("pilots", pilots, (len(drops), drops.users), 2**31, drops.gain)
         per_drop |= {"pilotIndex": labels.double() + 1} if matlab else {"pilots": labels}
     has_fading = any(per_drop[name] is not None for name in FADING_ARRAYS)
-    stored: dict[str, Any] = {FORMAT_KEY: 2 if has_fading else 1}
+    is_later = any(getattr(drops, name) is not None for name in (*SIZES, *_MOVEMENT))
+    stored: dict[str, Any] = {FORMAT_KEY: 3 if is_later else 2 if has_fading else 1}
     for name, tensor in per_drop.items():
         if tensor is not None:
             stored[name] = tensor.movedim(0, -1 if matlab else 0).numpy(force=True)
@@ -90,10 +93,10 @@ def restore(contents: Contents, variables: Variables, dtype: np.dtype) -> None:
     """Add to the contents what `write_drops` stored beside the gains."""
     contents.fading |= {
         key: _drops_first(variables.array(key), axes, variables.from_matlab)
-        for key, axes in FADING_ARRAYS.items()
+        for key, axes in (FADING_ARRAYS | _MOVEMENT).items()
         if key in variables
     }
-    for key in ("wrap_m", "noise_w"):
+    for key in ("wrap_m", "noise_w", *SIZES):
         if key in variables:
             value = variables.array(key)
             contents.restored[key] = value.item() if value.size == 1 else value.tolist()

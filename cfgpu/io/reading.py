@@ -21,7 +21,7 @@ from cfgpu.io.plausibility import check_levels, check_rows_and_columns
 from cfgpu.io.positions import in_metres, read_positions
 from cfgpu.io.tables import find_table
 from cfgpu.io.units import OVER_NOISE, Scale, ap_offsets, choose_units, to_linear
-from cfgpu.network.drops import Drops, with_optional_correlation
+from cfgpu.network.drops import SIZES, Drops, with_optional_correlation
 
 
 def read_drops(
@@ -131,7 +131,7 @@ def read_drops(
             ap_names=names.get("aps"),
             user_names=names.get("users"),
             noise_w=system.noise_w if units in OVER_NOISE else restored.get("noise_w"),
-            **contents.fading,
+            **{name: restored[name] for name in SIZES if name in restored} | contents.fading,
         )
     except (InputError, PermissionError) as error:
         raise InputError(f"{label}: {log.explain(error)}") from None

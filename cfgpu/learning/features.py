@@ -19,9 +19,8 @@ from cfgpu.core.system import pilot_boost
 from cfgpu.link.fading.channel import PerLinkMatrix
 from cfgpu.network.drops import Drops, replace_unchecked, snr_of
 from cfgpu.network.geometry import pairwise_distance, squared_distance
-from cfgpu.network.propagation import from_db
 from cfgpu.network.uncertainty import posterior
-from cfgpu.numerics.safe_math import divide_where
+from cfgpu.numerics.safe_math import divide_where, from_db
 
 # Changes below this share hardly matter; the inputs are logarithmic above it.
 _SMALL_CHANGE = 0.01

@@ -10,7 +10,7 @@ import torch
 from jaxtyping import Complex, Float, Int
 from torch import Tensor
 
-from cfgpu.core.checks import InputError, NotApplicableError, positive
+from cfgpu.core.checks import InputError, NotApplicableError, number, positive
 from cfgpu.core.system import System, data_snr, valid_system
 from cfgpu.core.tensors import (
     as_tensor,
@@ -22,7 +22,12 @@ from cfgpu.core.tensors import (
 )
 from cfgpu.core.user_code import call_user_code, name_of, placed_for
 
-_PER_DROP = ("gain", "ap_positions", "user_positions", "index", "correlation", "k_factor")
+_PER_DROP = (
+    *("gain", "ap_positions", "user_positions", "index"),
+    *("correlation", "k_factor", "speed_mps"),
+)
+SIZES = ("carrier_hz", "ap_height_m", "user_height_m")
+_FASTEST = 1e4  # in m/s, which is faster than a satellite
 # Errors in a correlation matrix up to this size may be rounding, in a file or a numerical integral.
 _TOLERANCE = 1e-4
 # A GPU's batched eigenvalue solver fails on many more matrices than this.
@@ -55,6 +60,11 @@ class Drops:
             Hermitian and positive semi-definite, and its diagonal has a mean of 1.
         k_factor: (D, M, K), each link's line-of-sight power over its scattered power, or None.
             It is linear. One number may be given for all links.
+        speed_mps: (D, K), the users' speeds, which age their channels, or None. One number may be
+            given for all.
+        carrier_hz: the carrier, or None.
+        ap_height_m: the APs' height, or None. Both heights together give the angles of elevation.
+        user_height_m: the users' height, or None.
 
     Examples:
         >>> import cfgpu
@@ -77,6 +87,10 @@ class Drops:
     noise_w: float | None
     correlation: Complex[Tensor, "drops aps users N N"] | None = None
     k_factor: Float[Tensor, "drops aps users"] | None = None
+    speed_mps: Float[Tensor, "drops users"] | None = None
+    carrier_hz: float | None = None
+    ap_height_m: float | None = None
+    user_height_m: float | None = None
 
     def __init__(
         self,
@@ -91,7 +105,16 @@ class Drops:
         noise_w: float | None = None,
         correlation: Any = None,
         k_factor: Any = None,
+        speed_mps: Any = None,
+        carrier_hz: float | None = None,
+        ap_height_m: float | None = None,
+        user_height_m: float | None = None,
     ) -> None:
+        numbers = zip(
+            ("wrap_m", "noise_w", *SIZES),
+            (wrap_m, noise_w, carrier_hz, ap_height_m, user_height_m),
+            strict=True,
+        )
         gain = _valid_gain(gain)
         _, aps, users = gain.shape
         vars(self).update(
@@ -99,12 +122,12 @@ class Drops:
             ap_positions=_valid_positions("ap_positions", ap_positions, aps, gain),
             user_positions=_valid_positions("user_positions", user_positions, users, gain),
             index=_valid_index(index, gain),
-            wrap_m=None if wrap_m is None else positive("wrap_m", wrap_m),
             ap_names=_valid_names("ap_names", ap_names, aps),
             user_names=_valid_names("user_names", user_names, users),
-            noise_w=None if noise_w is None else positive("noise_w", noise_w),
             correlation=None if correlation is None else _valid_correlation(correlation, gain),
             k_factor=None if k_factor is None else _valid_k_factor(k_factor, gain),
+            speed_mps=None if speed_mps is None else valid_speeds(speed_mps, gain[:, 0]),
+            **{name: None if value is None else positive(name, value) for name, value in numbers},
         )
 
     @property
@@ -178,7 +201,7 @@ def some_users(drops: Drops, setup: Tensor, user: Int[Tensor, "drops users"]) ->
     for name, tensor in drops._tensors().items():
         if name in ("index", "ap_positions"):
             chosen[name] = tensor[setup]
-        elif name == "user_positions":
+        elif name in ("user_positions", "speed_mps"):
             chosen[name] = tensor[setup[:, None], user]
         else:
             chosen[name] = tensor.transpose(1, 2)[setup[:, None], user].transpose(1, 2).contiguous()
@@ -309,6 +332,18 @@ def _valid_k_factor(value: Any, gain: Tensor) -> Tensor:
     return factor
 
 
+def valid_speeds(value: Any, like: Float[Tensor, "drops users"]) -> Float[Tensor, "drops users"]:
+    """Check one speed for all users, or one for each."""
+    if not isinstance(value, Tensor | Sequence) and getattr(value, "ndim", 0) == 0:
+        return like.new_tensor(number("speed_mps", value, least=0, most=_FASTEST)).expand_as(like)
+    speed = as_tensor("speed_mps", value)
+    speed = speed.expand(like.shape) if speed.ndim == 0 else speed
+    speed = batched("speed_mps", speed, like.shape, "drops, users", like).to(like.dtype)
+    fix = f"use speeds from 0 to {_FASTEST:g} m/s"
+    refuse_unless((speed >= 0) & (speed <= _FASTEST), "speed_mps", speed, fix)
+    return speed
+
+
 def _valid_index(value: Any, gain: Tensor) -> Tensor:
     if value is None:
         return torch.arange(len(gain), device=gain.device)
@@ -381,6 +416,3 @@ def _shortfall(matrices: Tensor) -> Tensor:
 def _check_matrices(good: Tensor, problem: str) -> None:
     if not good.all():
         raise InputError(f"correlation{list(first_false(good))} {problem}")
-
-
-# Give drops to a user's own `function(drops, system)`.

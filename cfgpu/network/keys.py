@@ -1,9 +1,14 @@
 """The settings of a network: its random model, a user's file, and what methods know of it."""
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from cfgpu.core.settings import Settings, key
+
+LIGHT_MPS = 299_792_458.0
+CARRIER_HZ = 2e9  # where none is given
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,6 +21,24 @@ class NetworkKeys(Settings):
     propagation: Any = key("three_slope")
     shadowing: Literal["independent", "correlated", "users", "none"] = key("independent")
     layout: Any = key("uniform")
+    carrier_hz: float | None = key(None, "Carrier", "Hz", least=1e6)
+    ap_height_m: float | None = key(None, "Height of the APs", "m", above=0)
+    user_height_m: float | None = key(None, "Height of the users", "m", above=0)
+    line_of_sight: Literal["random", "always", "never"] = key("random")
+
+
+def warn_of_unread_sizes(networks: Sequence[NetworkKeys], *, is_moving: bool) -> None:
+    """Warn of a key of the TR 38.901 models that is set, if none of these networks has one."""
+    if any(str(network.propagation).startswith("tr38901") for network in networks):
+        return
+    carrier = () if is_moving else ("carrier_hz",)  # ageing reads it too
+    for name in (*carrier, "ap_height_m", "user_height_m", "line_of_sight"):
+        if any(getattr(network, name) != getattr(NetworkKeys, name) for network in networks):
+            warnings.warn(
+                f"{name} does not change these gains; it does under propagation=tr38901_umi, "
+                "tr38901_uma or tr38901_inh",
+                stacklevel=3,
+            )
 
 
 @dataclass(frozen=True, kw_only=True)

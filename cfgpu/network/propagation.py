@@ -8,7 +8,8 @@ Each built-in model is a `LogDistance`. For a ground distance d in metres and a 
 - `umi`: −30.5 − 36.7 log10 sqrt(d² + 10²) + 4 z. This is one formula of 3GPP's urban microcell
   model: that for 2 GHz with no line of sight.
 
-A model's `gain` returns linear β, differentiable in the positions with the shadowing held fixed.
+`tr38901` has 3GPP's full models. A model's `links` gives the fields of `Drops` that it sets. The
+gains are differentiable in the positions, with the shadowing held fixed.
 """
 
 import itertools
@@ -35,19 +36,14 @@ from cfgpu.core.user_code import (
     name_of,
     placed_for,
 )
+from cfgpu.network.drops import Drops
 from cfgpu.network.geometry import TILE, period_and_rate, squared_distance
 from cfgpu.network.kernels import propagation_numba
 from cfgpu.network.keys import NetworkKeys
-from cfgpu.network.shadowing import (
-    PerUserStream,
-    correlated_shadowing,
-    field_bytes,
-    shadowing_among_users,
-)
+from cfgpu.network.shadowing import MovingStream, shadowing_bytes, shadowing_of
+from cfgpu.network.tr38901 import SCENARIOS, Tr38901
 from cfgpu.numerics.rng import Stream
-from cfgpu.numerics.safe_math import safe_sqrt
-
-# A user's own propagation model.
+from cfgpu.numerics.safe_math import from_db, safe_sqrt
 
 
 class LogDistance(NamedTuple):
@@ -70,10 +66,10 @@ class LogDistance(NamedTuple):
         """The fields that differ from their defaults. A kernel must support them all."""
         return {name for name, v in self._asdict().items() if v != self._field_defaults.get(name)}
 
-    def gain(
-        self, aps: Tensor, users: Tensor, wrap_m: float | None, shadowing: str, stream: Stream
-    ) -> Tensor:
-        return large_scale_gain(aps, users, self, wrap_m, shadowing, stream)
+    def links(self, placed: Drops, network: NetworkKeys, stream: Stream) -> dict[str, Any]:
+        aps, users, wrap_m = placed.ap_positions, placed.user_positions, placed.wrap_m
+        assert aps is not None and users is not None
+        return {"gain": large_scale_gain(aps, users, self, wrap_m, network.shadowing, stream)}
 
     def in_log2(self) -> "Log2Model":
         per_db = math.log2(10) / 10
@@ -121,11 +117,6 @@ def path_gain(squared_distance_m2: Tensor, model: LogDistance, shadow: Tensor) -
     return from_db(gain_db)
 
 
-def from_db(value_db: Tensor) -> Tensor:
-    """10^(dB / 10)."""
-    return torch.exp(value_db * (math.log(10) / 10))
-
-
 @operation
 def large_scale_gain(
     aps: Float[Tensor, "drops aps 2"],
@@ -136,24 +127,13 @@ def large_scale_gain(
     stream: Stream,
 ) -> Float[Tensor, "drops aps users"]:
     """Draw the shadowing, and return the linear gains β of a built-in model."""
-    count, m, k = len(aps), aps.shape[1], users.shape[1]
 
     def chunk(part: slice) -> Tensor:
-        chunk_stream = stream[part]
-        if shadowing == "independent":
-            shadow = chunk_stream.normal(m, k, dtype=aps.dtype)
-        elif shadowing == "correlated":
-            shadow = correlated_shadowing(aps[part], users[part], wrap_m, chunk_stream)
-        elif shadowing == "users":
-            shadow = shadowing_among_users(m, users[part], wrap_m, chunk_stream)
-        else:
-            shadow = aps.new_zeros(())
+        shadow = shadowing_of(shadowing, aps[part], users[part], wrap_m, stream[part])
         return path_gain(squared_distance(aps[part], users[part], wrap_m), model, shadow)
 
-    correlation_bytes = 40 * {"correlated": m * m + k * k, "users": k * k}.get(shadowing, 0)
-    if isinstance(stream, PerUserStream):
-        correlation_bytes += field_bytes({"correlated": 1, "users": m}.get(shadowing, 0), m + k)
-    return in_chunks(chunk, count, 64 * m * k + correlation_bytes, aps.device)
+    needed = shadowing_bytes(shadowing, aps.shape[1], users.shape[1], stream)
+    return in_chunks(chunk, len(aps), needed, aps.device)
 
 
 @dataclass(frozen=True)
@@ -162,10 +142,10 @@ class UserPropagation:
 
     function: Callable[..., Any]
 
-    def gain(
-        self, aps: Tensor, users: Tensor, wrap_m: float | None, shadowing: str, stream: Stream
-    ) -> Tensor:
-        name = name_of(self.function)
+    def links(self, placed: Drops, network: NetworkKeys, stream: Stream) -> dict[str, Any]:
+        aps, users, wrap_m = placed.ap_positions, placed.user_positions, placed.wrap_m
+        assert aps is not None and users is not None
+        name, shadowing = name_of(self.function), network.shadowing
         if shadowing != NetworkKeys.shadowing:
             raise InputError(
                 f"shadowing={shadowing} is for the built-in models, and {name} draws its own; "
@@ -198,11 +178,11 @@ class UserPropagation:
         is_valid = (gain_db <= 0) | ((gain_db > 0) & (distance_m < _NEAR_FIELD_M))
         fix = "return minus the path loss, in dB and not over the noise, or -inf for no link"
         tensors.refuse_unless(is_valid, what, gain_db, fix)
-        return 10 ** (gain_db.to(aps.dtype).clamp_max(0) / 10)
+        return {"gain": 10 ** (gain_db.to(aps.dtype).clamp_max(0) / 10)}
 
 
-PROPAGATIONS: Registry[LogDistance | UserPropagation] = Registry(
-    "propagation", _BUILT_IN, adopt=UserPropagation
+PROPAGATIONS: Registry[LogDistance | Tr38901 | UserPropagation] = Registry(
+    "propagation", {**_BUILT_IN, **SCENARIOS}, adopt=UserPropagation
 )
 
 
@@ -231,12 +211,12 @@ _SUPPORTED = frozenset(
 
 def _is_independent_shadowing(*arguments: Any) -> bool:
     *_, shadowing, stream = arguments
-    return shadowing == "independent" and type(stream) is Stream
+    return shadowing == "independent" and type(stream) in (Stream, MovingStream)
 
 
 def _suits_triton(aps: Tensor, users: Tensor, *rest: Any) -> bool:
     fits = aps.dtype == torch.float32 and aps.shape[1] * users.shape[1] <= MAX_TRITON_LINKS
-    return fits and _is_independent_shadowing(*rest)
+    return fits and _is_independent_shadowing(*rest) and type(rest[-1]) is Stream
 
 
 @large_scale_gain.kernel(NUMBA, supports=_SUPPORTED, when=_is_independent_shadowing)
@@ -249,9 +229,13 @@ def _(
     stream: Stream,
 ) -> Tensor:
     gain = aps.new_empty(len(aps), aps.shape[1], users.shape[1])
-    draw = (stream.seed, stream.number, stream.index)
-    constants = model.in_log2()
-    launch(propagation_numba.gains, len(gain), aps, users, constants, wrap_m or 0.0, *draw, gain)
+    inputs = len(gain), aps, users, model.in_log2(), wrap_m or 0.0, stream.seed
+    if isinstance(stream, MovingStream):
+        recursion = stream.recursion(gain.shape[1:], gain.dtype)
+        draw = stream.news.number, stream.index
+        launch(propagation_numba.moving_gains, *inputs, *draw, *recursion, gain)
+    else:
+        launch(propagation_numba.gains, *inputs, stream.number, stream.index, gain)
     return gain
 
 

@@ -9,13 +9,21 @@ from torch import Tensor
 from cfgpu.backends.memory import chunk_size, each_chunk, require_memory
 from cfgpu.core.checks import InputError, valid_seed, whole_number
 from cfgpu.core.tensors import as_tensor, valid_device, valid_dtype
-from cfgpu.network.drops import Drops, replace_unchecked, some_users, unchecked_drops
-from cfgpu.network.keys import NetworkKeys
+from cfgpu.network.drops import (
+    SIZES,
+    Drops,
+    replace_unchecked,
+    some_users,
+    unchecked_drops,
+    valid_speeds,
+)
+from cfgpu.network.keys import NetworkKeys, warn_of_unread_sizes
 from cfgpu.network.layouts import place
 from cfgpu.network.propagation import PROPAGATIONS
 from cfgpu.network.shadowing import PerUserStream
 from cfgpu.numerics.rng import Stream
 
+SHADOWING = "shadowing"  # the name of its stream
 # A sort key is a signed 64-bit integer: a random word of 32 bits, then the position.
 _POSITION_BITS = 31
 # Memory for the generator's intermediate words, and for the copy that `topk` makes.
@@ -31,6 +39,11 @@ def sample_drops(
     shadowing: Any = NetworkKeys.shadowing,
     layout: Any = NetworkKeys.layout,
     side_m: float = NetworkKeys.side_m,
+    carrier_hz: float | None = None,
+    ap_height_m: float | None = None,
+    user_height_m: float | None = None,
+    line_of_sight: Any = NetworkKeys.line_of_sight,
+    speed_mps: Any = None,
     seed: int = 0,
     first: int = 0,
     device: Any = "cpu",
@@ -48,6 +61,8 @@ def sample_drops(
         propagation: "three_slope", the model of Ngo et al. (2017), with 8 dB of shadowing beyond
             50 m. Or "umi", −30.5 − 36.7 log10 sqrt(d² + 10²) dB at d metres with 4 dB of shadowing,
             which is one formula of 3GPP's urban microcell model: at 2 GHz, with no line of sight.
+            Or 3GPP's full models "tr38901_umi", "tr38901_uma" and "tr38901_inh" (the open office),
+            whose links with line of sight carry a `k_factor`.
             Or your own function `(distance_m, normal)` that returns (D, M, K) gains in dB, or its
             import path. It also gets `uniform`, `ap_positions` and `user_positions` if it names
             them. `normal(*shape)` and `uniform(*shape)` draw numbers shaped (D, *shape).
@@ -57,6 +72,12 @@ def sample_drops(
         layout: "uniform", "hotspots", "grid", (M, 2) AP coordinates in metres, a `Layout`, or a
             function with the signature of `Layout.__call__`.
         side_m: the side of the square in metres.
+        carrier_hz: the carrier, for the TR 38.901 models and for ageing. By default 2 GHz.
+        ap_height_m: the APs' height in those models. By default 10 m in UMi, 25 m in UMa and 3 m
+            indoors.
+        user_height_m: the users' height in them. By default 1.5 m, and 1 m indoors.
+        line_of_sight: in them, "random" by the model's probability, "always" or "never".
+        speed_mps: the users' speed, as a number, (K,) or (D, K). It ages their channels.
         seed: a whole number from 0 up.
         first: the number of the first drop. Use it to draw a large set in several batches.
         device: "cpu", "cuda" or another CUDA device.
@@ -81,14 +102,30 @@ def sample_drops(
         propagation=propagation,
         shadowing=shadowing,
         layout=layout,
+        carrier_hz=carrier_hz,
+        ap_height_m=ap_height_m,
+        user_height_m=user_height_m,
+        line_of_sight=line_of_sight,
     )
-    return sample_network(network, drops, seed, first, device, dtype)
+    warn_of_unread_sizes([network], is_moving=speed_mps is not None)
+    sampled = sample_network(network, drops, seed, first, device, dtype)
+    if speed_mps is None:
+        return sampled
+    return replace_unchecked(sampled, speed_mps=valid_speeds(speed_mps, sampled.gain[:, 0]))
 
 
 def sample_network(
     network: NetworkKeys, count: int, seed: int, first: int, device: Any, dtype: Any
 ) -> Drops:
     """Do the work of `sample_drops`, given its settings as a `NetworkKeys`."""
+    placed = placed_network(network, count, seed, first, device, dtype)
+    return with_gains(placed, network, Stream(valid_seed(seed), placed.index, SHADOWING))
+
+
+def placed_network(
+    network: NetworkKeys, count: int, seed: int, first: int, device: Any, dtype: Any
+) -> Drops:
+    """Drops with positions, but no gains yet."""
     count, first, seed = whole_number("drops", count), _valid_first(first), valid_seed(seed)
     device, dtype = valid_device(device), valid_dtype(dtype)
     aps, users, side_m = network.aps, network.users, network.side_m
@@ -100,8 +137,7 @@ def sample_network(
     )
     index = torch.arange(first, first + count, device=device)
     ap_xy, user_xy = place(network.layout, Stream(seed, index, "layout"), aps, users, side_m, dtype)
-    placed = unchecked_drops(ap_positions=ap_xy, user_positions=user_xy, index=index, wrap_m=side_m)
-    return _with_gains(placed, network, seed)
+    return unchecked_drops(ap_positions=ap_xy, user_positions=user_xy, index=index, wrap_m=side_m)
 
 
 def drops_from_positions(
@@ -110,6 +146,11 @@ def drops_from_positions(
     *,
     propagation: Any = NetworkKeys.propagation,
     shadowing: Any = NetworkKeys.shadowing,
+    carrier_hz: float | None = None,
+    ap_height_m: float | None = None,
+    user_height_m: float | None = None,
+    line_of_sight: Any = NetworkKeys.line_of_sight,
+    speed_mps: Any = None,
     wrap_m: float | None = None,
     user_names: Any = None,
     seed: int = 0,
@@ -123,8 +164,13 @@ def drops_from_positions(
     Args:
         ap_positions: (D, M, 2) in metres, or (M, 2) for all drops.
         user_positions: (D, K, 2) in metres, or (K, 2) for all drops.
-        propagation: "three_slope", "umi" or your own function, as in `sample_drops`.
+        propagation: a model's name or your own function, as in `sample_drops`.
         shadowing: "independent", "correlated", "users" or "none", as in `sample_drops`.
+        carrier_hz: as in `sample_drops`.
+        ap_height_m: as in `sample_drops`.
+        user_height_m: as in `sample_drops`.
+        line_of_sight: as in `sample_drops`.
+        speed_mps: as in `sample_drops`.
         wrap_m: the side in metres at which the area wraps around. By default it does not.
         user_names: K different names or numbers. Each user then keeps its shadowing, whoever else
             joins or leaves, and in any order. The draws differ from those without names, so give
@@ -149,7 +195,16 @@ def drops_from_positions(
         >>> aps.grad.shape
         torch.Size([2, 2])
     """
-    network, first = NetworkKeys(propagation=propagation, shadowing=shadowing), _valid_first(first)
+    network = NetworkKeys(
+        propagation=propagation,
+        shadowing=shadowing,
+        carrier_hz=carrier_hz,
+        ap_height_m=ap_height_m,
+        user_height_m=user_height_m,
+        line_of_sight=line_of_sight,
+    )
+    warn_of_unread_sizes([network], is_moving=speed_mps is not None)
+    first = _valid_first(first)
     aps = as_tensor("ap_positions", ap_positions)
     users = as_tensor("user_positions", user_positions)
     if aps.ndim not in (2, 3) or users.ndim not in (2, 3):
@@ -159,8 +214,12 @@ def drops_from_positions(
     blank = users.new_zeros((), dtype=dtype).expand(count, aps.shape[-2], users.shape[-2])
     names = None if user_names is None else _distinct_names(user_names, users.shape[-2])
     index = torch.arange(first, first + count)
-    placed = Drops(blank, aps, users, index=index, wrap_m=wrap_m, user_names=names)
-    return _with_gains(placed, network, valid_seed(seed))
+    placed = Drops(
+        blank, aps, users, index=index, wrap_m=wrap_m, user_names=names, speed_mps=speed_mps
+    )
+    source = valid_seed(seed), placed.index, SHADOWING
+    stream = Stream(*source) if names is None else PerUserStream(*source, names)
+    return with_gains(placed, network, stream)
 
 
 def draw_from_site(site: Drops, count: int, users: int, *, seed: int, first: int = 0) -> Drops:
@@ -208,15 +267,8 @@ def _distinct_names(names: Any, count: int) -> tuple[str, ...]:
     return texts
 
 
-def _with_gains(placed: Drops, network: NetworkKeys, seed: int) -> Drops:
-    aps, users = placed.ap_positions, placed.user_positions
-    assert aps is not None and users is not None
-    stream = Stream(seed, placed.index, "shadowing")
-    if placed.user_names is not None:
-        stream = PerUserStream(seed, placed.index, stream.name, placed.user_names)
+def with_gains(placed: Drops, network: NetworkKeys, stream: Stream) -> Drops:
+    """Add to the positions what the propagation model makes of them."""
+    sizes = {name: getattr(network, name) for name in SIZES}
     model = PROPAGATIONS.resolve(network.propagation)
-    gain = model.gain(aps, users, placed.wrap_m, network.shadowing, stream)
-    return replace_unchecked(placed, gain=gain)
-
-
-# Draw a few users from a large pool of positions.
+    return replace_unchecked(placed, **sizes | model.links(placed, network, stream))

@@ -12,10 +12,10 @@ from torch import Tensor
 from cfgpu.network.drops import Drops, replace_unchecked
 from cfgpu.network.geometry import squared_distance
 from cfgpu.network.keys import Knowledge
-from cfgpu.network.propagation import from_db
 from cfgpu.numerics import linalg
 from cfgpu.numerics.groups import one_hot
 from cfgpu.numerics.rng import Stream
+from cfgpu.numerics.safe_math import from_db
 
 PerLink = Float[Tensor, "drops aps users"]
 # Distances count as no shorter than about this share of the typical one: APs stand above users.

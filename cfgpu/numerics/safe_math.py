@@ -1,5 +1,7 @@
 """Arithmetic whose values and gradients stay finite at zero."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -21,3 +23,8 @@ def safe_sqrt(values: Tensor) -> Tensor:
 def energy(values: Tensor) -> Tensor:
     """|values|², without the square root that `abs` takes."""
     return values.real.square() + values.imag.square()
+
+
+def from_db(value_db: Tensor) -> Tensor:
+    """10^(dB / 10)."""
+    return torch.exp(value_db * (math.log(10) / 10))

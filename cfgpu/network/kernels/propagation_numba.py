@@ -80,6 +80,42 @@ def gains(
 
 
 @kernel
+def moving_gains(
+    first: int,
+    stop: int,
+    aps: Array,
+    users: Array,
+    model: Any,
+    wrap_m: float,
+    seed: int,
+    stream: int,
+    index: Array,
+    kept: Array,
+    before: Array,
+    after: Array,
+    out: Array,
+) -> None:
+    """`gains`, with the shadowing after = kept · before + sqrt(1 − kept²) · the new numbers."""
+    use_whole_registers()
+    count, links = out.shape[2], out.shape[1] * out.shape[2]
+    words = np.empty((links + 3) // 4 * 4, np.uint32)
+    shadow, renewed = np.empty(len(words), out.dtype), np.empty(count, out.dtype)
+    scratch = zeros((out.shape[1] + 1, padded(count, out)), out)
+    flat, flat_after = out.reshape(len(out), links), after.reshape(len(out), links)
+    for drop in range(first, stop):
+        fill_words(seed, stream, index[drop], words)
+        fill_normals(words, shadow)
+        for k in range(count):
+            renewed[k] = np.sqrt(1 - kept[drop, k] ** 2)
+        for m in range(out.shape[1]):
+            news, last, now = shadow[m * count :], before[drop, m], after[drop, m]
+            for k in range(count):
+                now[k] = kept[drop, k] * last[k] + renewed[k] * news[k]
+        _squared_distances(aps[drop], users[drop], wrap_m, scratch, out[drop])
+        _to_gain(flat[drop], flat_after[drop], model)
+
+
+@kernel
 def pairwise_distance(first: int, stop: int, points: Array, wrap_m: float, out: Array) -> None:
     """out[drop, i, j] = the distance between two points of the plane."""
     count = points.shape[1]
