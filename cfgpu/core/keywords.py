@@ -41,10 +41,16 @@ class LinkKeywords(TypedDict, total=False):
             default.
         asd_elevation_deg: the same in elevation.
         antenna_spacing_wavelengths: of each AP's linear array. 0.5 by default.
-        height_difference_m: of the APs above the users, for the angles alone. 10 by default.
+        height_difference_m: of the APs above the users, for the angles alone. At its default of 10,
+            the heights that the drops carry take its place.
         realisations: the number of fading draws for the MMSE and RZF receivers. 200 by default.
         averaging: "sampled" (the default), or "deterministic" for an approximation of the MMSE
             receivers that draws nothing.
+        speed_mps: the users' speed, as a number, (K,) or (D, K). It ages their channels within the
+            coherence block. By default, the speeds that the drops carry, if any.
+        carrier_hz: the carrier, for ageing. By default that of the drops, or else 2 GHz.
+        sample_s: the coherence block's duration over its number of samples. 5e-6 by default.
+        ageing: false keeps block fading for users who move.
     """
 
     link: str | None
@@ -65,6 +71,10 @@ class LinkKeywords(TypedDict, total=False):
     serving_threshold_db: float | None
     ap_load: int | None
     strong_share: float | None
+    speed_mps: Any
+    carrier_hz: float | None
+    sample_s: float | None
+    ageing: bool | None
 
 
 class SinrKeywords(LinkKeywords, total=False):
@@ -110,6 +120,43 @@ class SolveKeywords(LinkKeywords, total=False):
     strongest: int | None
 
 
+class TrackKeywords(TypedDict, total=False):
+    """How users move, and the keys of `sample_drops`. None stands for the default.
+
+    Attributes:
+        time_steps: T. By default 50, or all of a trace.
+        step_s: the time between two steps. By default 1 s, or a trace's own.
+        mobility: "straight" (the default), "waypoint", "gauss_markov", or the path of a trace:
+            SUMO's floating-car XML, or a table with the columns time, name, x and y.
+        speed_mps: a number, (K,) or (D, K). By default 1.4, a walk. Under "gauss_markov" it is a
+            user's mean speed. A trace has its own speeds.
+        memory_s: the time in which the correlation of a "gauss_markov" velocity falls to 1/e. 10
+            by default.
+        decorrelation_m: the distance in which that of the shadowing does, for a model that has no
+            such distance of its own. 20 by default.
+        trace_units: "metres", or "degrees" for longitude and latitude. By default metres, unless
+            the numbers look like degrees, which is an error.
+    """
+
+    time_steps: int | None
+    step_s: float | None
+    mobility: Any
+    speed_mps: Any
+    memory_s: float | None
+    decorrelation_m: float | None
+    trace_units: str | None
+    aps: int | None
+    users: int | None
+    side_m: float | None
+    propagation: Any
+    shadowing: str | None
+    layout: Any
+    carrier_hz: float | None
+    ap_height_m: float | None
+    user_height_m: float | None
+    line_of_sight: str | None
+
+
 class _CommandKeywords(TypedDict, total=False):
     """The keys that sweeps and training share. Their type is Any, since most also take a list."""
 
@@ -119,6 +166,10 @@ class _CommandKeywords(TypedDict, total=False):
     propagation: Any
     shadowing: Any
     layout: Any
+    carrier_hz: Any
+    ap_height_m: Any
+    user_height_m: Any
+    line_of_sight: Any
     seed: Any
     pilots: Any
     coherence_samples: Any
@@ -147,6 +198,9 @@ class _CommandKeywords(TypedDict, total=False):
     serving_threshold_db: Any
     ap_load: Any
     strong_share: Any
+    speed_mps: Any
+    sample_s: Any
+    ageing: Any
     objective: Any
     position_error_m: Any
     gain_error_db: Any

@@ -37,7 +37,11 @@ _LINK_KEYS = tuple(LinkKeys.__dataclass_fields__)
 _METHOD_FIELDS = ("name", "label", "options", "up_to_users", "depends_on", *_LINK_KEYS)
 _METRIC_FIELDS = ("name", "label", "unit", "depends_on")
 # Users' metrics may have had these names before they were keys. They keep them if it is not set.
-_LATER_KEYS = {"serving_share", "serving_threshold_db", "ap_load", "strong_share"}
+_LATER_KEYS = {
+    *("serving_share", "serving_threshold_db", "ap_load", "strong_share"),
+    *("carrier_hz", "ap_height_m", "user_height_m", "line_of_sight"),
+    *("speed_mps", "sample_s", "ageing"),
+}
 # The names of a run's columns and arrays, without `_ENDINGS`. A user's metric cannot have one.
 _RESERVED_NAMES = {
     *DEFAULTS.keys() - _LATER_KEYS,

@@ -51,7 +51,7 @@ from cfgpu.link.keys import warn_of_unread_keys
 from cfgpu.link.user_rule import is_user_rule
 from cfgpu.metrics.keys import MetricKeys
 from cfgpu.network.drops import Drops, replace_unchecked, some_users
-from cfgpu.network.keys import NetworkKeys
+from cfgpu.network.keys import NetworkKeys, warn_of_unread_sizes
 from cfgpu.store.blocks import Blocks
 from cfgpu.store.dependencies import Dependencies
 from cfgpu.store.keys import DEFAULTS, REPLACED_BY_INPUT, as_list
@@ -220,6 +220,8 @@ class Plan:
             if not entry.borrows_serving_sets:
                 unread = set.intersection(*(job.unread for job in jobs))
                 warn_of_unread_options(entry.label, entry.options, unread, jobs[0].scenario.link)
+        is_moving = any(job.scenario.link.speed_mps is not None for job in self.all_jobs)
+        warn_of_unread_sizes([point.network for point in self.scenarios], is_moving=is_moving)
         warn_of_unread_keys([job.scenario.link for job in self.all_jobs])
         for key in set.intersection(*(set(entry.link) for entry in self.entries)):
             if self.config[key] not in (DEFAULTS[key], *(e.link[key] for e in self.entries)):

@@ -195,8 +195,13 @@ def serving_mask(
     labels = None
     if link.has_user_rules or link.has_unmodelled_serving or link.keys.serving == "dcc":
         labels = _valid_pilots(pilots, drops, system)
-    link = _decided(link, drops, system, labels, objective_for(link, objective, drops))
-    return link.channel(drops, system, labels).mask.clone()
+    return mask_for(link, drops, system, labels, objective_for(link, objective, drops)).clone()
+
+
+def mask_for(
+    link: Link, drops: Drops, system: System, labels: Tensor | None, objective: Objective
+) -> Shaped[Tensor, "drops aps users"]:
+    return _decided(link, drops, system, labels, objective).channel(drops, system, labels).mask
 
 
 class SINR(nn.Module):

@@ -43,6 +43,10 @@ class LinkKeys(Settings):
     serving_threshold_db: float = key(15.0, "Threshold below the strongest AP", "dB", least=0)
     ap_load: int | None = key(None, "Users per AP", least=1)
     strong_share: float = key(0.95, "Share that the strong users hold", above=0, most=1)
+    speed_mps: Any = key(None, "Speed", "m/s")
+    carrier_hz: float | None = key(None, "Carrier", "Hz", least=1e6)
+    sample_s: float = key(5e-6, "Duration of a sample", "s", above=0, most=1)
+    ageing: bool = key(True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

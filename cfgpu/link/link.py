@@ -14,6 +14,7 @@ from cfgpu.core.checks import InputError, one_of
 from cfgpu.core.registry import YOUR_OWN, Registry, is_user_code
 from cfgpu.core.system import System
 from cfgpu.core.user_code import name_of, parameters
+from cfgpu.link.ageing import is_ageing
 from cfgpu.link.ap_selection.rules import ServingRule, serving_rule, valid_mask, valid_serving
 from cfgpu.link.fading.channel import Channel
 from cfgpu.link.fading.rayleigh import Rayleigh
@@ -31,7 +32,7 @@ from cfgpu.link.receivers.registry import PRECODERS, RECEIVERS
 from cfgpu.link.receivers.user_receiver import scheme_of, valid_receiver
 from cfgpu.link.scheme import Bounded, OperatingPoint, Scheme
 from cfgpu.link.user_rule import RuleCall, is_user_rule, user_rule
-from cfgpu.network.drops import Drops
+from cfgpu.network.drops import Drops, valid_speeds
 
 _PILOT_POWERS = ("full", "optimized")
 # What a bound allows for the rounding of the SINRs, by the bytes of their dtype.
@@ -94,6 +95,7 @@ class Link:
         keys: its settings. Powers and masks among them are tensors with a first axis of drops, and
             indexing the link selects drops from them. Users' own parts among them are callables.
         seed: the seed of the small-scale fading.
+        is_aged: whether some user's channel ages within the block.
     """
 
     keys: LinkKeys
@@ -103,6 +105,7 @@ class Link:
     scheme: Scheme
     power: PowerRule
     serving: ServingRule
+    is_aged: bool
 
     @classmethod
     def build(cls, keys: LinkKeys, drops: Drops, system: System, seed: int = 0) -> "Link":
@@ -116,8 +119,11 @@ class Link:
         if issubclass(fading, scheme.not_for):
             raise _no_equivalent(keys, " under this fading")
         scheme.check(fading, system)
+        if is_aged := is_ageing(keys, drops):
+            scheme = _aged(keys, direction, scheme)
         power = _power_rule(keys, direction, scheme)
-        return cls(keys, seed, direction, fading, scheme, power, serving_rule(keys.serving))
+        serving = serving_rule(keys.serving)
+        return cls(keys, seed, direction, fading, scheme, power, serving, is_aged)
 
     def __getitem__(self, which: slice | Tensor) -> "Link":
         keys = vars(self.keys).items()
@@ -272,7 +278,19 @@ def _with_tensors(keys: LinkKeys, direction: Direction, drops: Drops) -> LinkKey
         checked["serving"] = user_rule("serving", keys.serving)
     elif not isinstance(keys.serving, str):
         checked["serving"] = valid_serving(keys.serving, gain)
+    if keys.speed_mps is not None:
+        checked["speed_mps"] = valid_speeds(keys.speed_mps, gain[:, 0])
     return replace(keys, **checked) if checked else keys
+
+
+def _aged(keys: LinkKeys, direction: Direction, scheme: Scheme) -> Scheme:
+    is_sampled = _scheme(replace(keys, averaging="sampled"), direction).sampled
+    if scheme.aged is None or (is_sampled and keys.averaging == "deterministic"):
+        raise InputError(
+            "averaging=deterministic has no form for channels that age; use averaging=sampled, or "
+            "ageing=false"
+        )
+    return replace(scheme.aged, needs_labels=scheme.needs_labels, dual=scheme.dual)
 
 
 def _scheme(keys: LinkKeys, direction: Direction) -> Scheme:

@@ -73,6 +73,7 @@ class Scheme:
         sampled: whether it draws small-scale fading.
         needs_labels: whether it needs hard labels, and takes no soft assignment.
         beyond_rayleigh: the scheme for the other fading models, if this one is for Rayleigh alone.
+        aged: the scheme for users whose channels age within the block, if it offers that.
         deterministic: an approximation of it that draws nothing.
         not_for: the fading models under which this approximation is too inaccurate to offer.
         check: `(fading, system)` raises an error if the scheme does not apply.
@@ -90,6 +91,7 @@ class Scheme:
     sampled: bool = False
     needs_labels: bool = False
     beyond_rayleigh: "Scheme | None" = None
+    aged: "Scheme | None" = None
     deterministic: "Scheme | None" = None
     not_for: tuple[type, ...] = ()
     check: Callable[[Any, Any], None] = lambda fading, system: None

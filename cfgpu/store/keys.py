@@ -53,7 +53,7 @@ AXIS_KEYS = tuple(name for name in KEYS if name not in InputKeys.__dataclass_fie
 REPLACED_BY_INPUT = tuple(
     declared.name
     for declared in (*fields(NetworkKeys), *fields(Density))
-    if declared.name != "users"
+    if declared.name not in ("users", "carrier_hz")  # the link reads the carrier too
 )
 
 

@@ -5,6 +5,7 @@
 3. Descend: swap and move users while the model improves. A model that depends on the assignment
    is rebuilt a few times on the way.
 4. Repeat step 3 from perturbed or random starts, and keep the assignment with the best value.
+5. Under ageing, where the models hold none but the values do, put the pilots in order.
 
 Step 3 uses `exchange.py` if groups are cheap to score, `neighbourhoods.py` or the swap search in
 large networks, and otherwise `shortlisted.py`.
@@ -38,6 +39,7 @@ from cfgpu.assignment.surrogate.group_model import Model, SumOfPairs, is_large
 from cfgpu.assignment.surrogate.surrogate import Surrogate, in_model_chunks
 from cfgpu.backends.memory import of_drops
 from cfgpu.core.checks import flag, whole_number
+from cfgpu.link.ageing import doppler_of
 from cfgpu.numerics.rng import Stream
 
 _FIRST_DESCENTS_PER_USER = 3
@@ -110,10 +112,19 @@ def _search(problem: Problem, moves: bool, effort: int | None, live: Live | None
             draw = source.child("who").uniform(drops.users, dtype=torch.float32)
             labels = shuffled(source, best.labels, (draw < _PERTURBED_SHARE) & ~pinned)
         descent.run(labels)
+    if problem.link.is_aged and live is None:
+        best.offer(_fastest_last(problem, best.labels))
     if live is None or surrogate.is_the_problem or problem.gain_error_db:
         return best.labels
     # The surrogate is approximate, so check on the link itself that the start was improved.
     return BestSoFar(problem.value, start, dtype, live).among([start, best.labels])
+
+
+def _fastest_last(problem: Problem, labels: Labels) -> Labels:
+    """Renumber the pilots, so that the groups whose channels age fastest get the freshest."""
+    channel = problem.channel(labels)
+    loss = (doppler_of(channel).square()[..., None] * channel.membership).sum(1)
+    return loss.argsort(dim=1, stable=True).argsort(dim=1).gather(1, labels)
 
 
 @dataclass(frozen=True, eq=False)

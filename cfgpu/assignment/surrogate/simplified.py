@@ -15,8 +15,13 @@ _REALISATIONS = 32
 _SIMILAR_RECEIVER = {"rzf_partial": "mmse_partial"}
 
 
+def without_ageing(problem: Problem) -> Problem:
+    return problem.with_link(ageing=False) if problem.link.is_aged else problem
+
+
 def as_mr_rayleigh(problem: Problem) -> Problem:
     """The sum rate of the maximum-ratio uplink, under Rayleigh fading, with every AP serving."""
+    problem = without_ageing(problem)
     link, changes = problem.link, _power_changes(problem)
     if (link.keys.link, link.keys.receiver, link.fading) != ("uplink", "mr", Rayleigh):
         changes |= {"receiver": "mr", "link": "uplink", "fading": "rayleigh"}
@@ -29,6 +34,7 @@ def as_mr_rayleigh(problem: Problem) -> Problem:
 
 def provable(problem: Problem) -> Problem:
     """The nearest link under which a user's SINR at fixed powers depends on its group alone."""
+    problem = without_ageing(problem)
     link, changes = problem.link, _power_changes(problem)
     if not link.scheme.is_group_model_exact:
         is_equally_weighted = link.keys.receiver == "mr"
@@ -52,7 +58,7 @@ def without_sampling(problem: Problem) -> Problem:
         return problem
     receiver = _SIMILAR_RECEIVER.get(link.keys.receiver, link.keys.receiver)
     equivalent = link.direction.schemes.get(receiver, link.scheme).deterministic
-    if equivalent is None or issubclass(link.fading, equivalent.not_for):
+    if equivalent is None or link.is_aged or issubclass(link.fading, equivalent.not_for):
         count = min(link.keys.realisations, _REALISATIONS)
         return problem.with_link(realisations=count, seed=problem.seed ^ 1)
     return problem.with_link(receiver=receiver, averaging="deterministic")
@@ -60,6 +66,8 @@ def without_sampling(problem: Problem) -> Problem:
 
 def with_group_model(problem: Problem) -> Problem:
     """Replace a link that has no group model by its dual uplink, or else by MR with LSFD."""
+    if problem.link.is_aged:
+        return with_group_model(without_sampling(without_ageing(problem)))
     link = problem.link
     has_one = (link.keys.link, link.keys.receiver) in GROUP_MODELS
     if has_one and (link.keys.link == "uplink" or _follows_gains(link)):

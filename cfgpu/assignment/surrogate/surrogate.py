@@ -142,6 +142,8 @@ def group_model(
     link, channel = problem.link, problem.channel(labels)
     if problem.is_max_min:
         return _for_common_sinr(problem, channel, last)
+    if evaluated is not None and evaluated.link.is_aged:  # a fast user's rate is worth less
+        return _for_any_objective(problem, channel, evaluated)
     if link.power.fixed is not None and problem.objective.is_sum_rate:
         power = link.power.fixed(channel)
         # Unheard users send no data. Without these two settings they have no gain anyway.

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from jaxtyping import Bool, Complex, Float, Int, Shaped
@@ -67,7 +67,12 @@ class Channel(ABC):
             a share s of the AP's antennas: it scales the link's amplitude, and also its noise.
         keys: the link's settings.
         seed, stream: the seed of the small-scale fading, and the name of its draws.
+        fresh: r², if this is the channel at one later sample of the block. Each estimate is then r
+            times the first, and the rest of it joins the error. See `ageing`.
+        has_echo: whether the draws' channels come with an independent copy, which no AP knows.
     """
+
+    _AGELESS: ClassVar[tuple[str, ...]] = ("snr", "membership")
 
     drops: Drops
     system: System
@@ -77,6 +82,8 @@ class Channel(ABC):
     keys: LinkKeys = _DEFAULT_KEYS
     seed: int = 0
     stream: str = "fading"
+    fresh: Float[Tensor, "drops users"] | None = None
+    has_echo: bool = False
 
     @property
     @abstractmethod
@@ -95,6 +102,11 @@ class Channel(ABC):
 
     @property
     @abstractmethod
+    def covariance(self) -> PerLinkMatrix:
+        """ρu R: the covariance of the channel, in complex128."""
+
+    @property
+    @abstractmethod
     def spatial(self) -> Spatial:
         """The spatial statistics, in complex128."""
 
@@ -108,13 +120,27 @@ class Channel(ABC):
         return self.system.antennas == 1
 
     @property
+    def speed_mps(self) -> Float[Tensor, "drops users"] | None:
+        speed = self.keys.speed_mps
+        return speed if isinstance(speed, Tensor) else self.drops.speed_mps
+
+    @property
+    def height_difference_m(self) -> float:
+        """That of the drops' heights, unless they have none or the key has been changed."""
+        ap_m, user_m = self.drops.ap_height_m, self.drops.user_height_m
+        if ap_m is None or user_m is None or "height_difference_m" in changed_fields(self.keys):
+            return self.keys.height_difference_m
+        return abs(ap_m - user_m)
+
+    @property
     def tensors(self) -> tuple[Tensor | None, ...]:
         return self.drops.gain, self.pilots, self.pilot_power, self.serving
 
     @property
     def needs_gradient(self) -> bool:
         """Whether anything that it is made of is being differentiated."""
-        return needs_gradient(*self.tensors, *_tensors_of(self.drops).values())
+        others = *_tensors_of(self.drops).values(), self.fresh, self.speed_mps
+        return needs_gradient(*self.tensors, *others)
 
     def with_tensors(self, gain: Tensor, *others: Any) -> Self:
         pilots, pilot_power, serving = others
@@ -264,6 +290,12 @@ class Channel(ABC):
     def with_realisations(self, count: int) -> Self:
         return self._with_other_draws(keys=replace(self.keys, realisations=count))
 
+    def later(self, fresh: Float[Tensor, "drops users"]) -> Self:
+        """The channel at a later sample. It shares the statistics that do not age."""
+        aged = replace(self, fresh=fresh)
+        vars(aged).update({name: getattr(self, name) for name in self._AGELESS})
+        return aged
+
     def _with_other_draws(self, **changes: Any) -> Self:
         """A copy that shares this channel's statistics, which no draws change."""
         _ = self.error_covariance, self.heard
@@ -288,6 +320,10 @@ class Channel(ABC):
     def by_pilot_power(self, values: Float[Tensor, "drops any users"]) -> Tensor:
         """Multiply each user's column by p."""
         return values if self.pilot_power is None else values * self.pilot_power[:, None]
+
+    def by_freshness(self, values: Float[Tensor, "drops any users"]) -> Tensor:
+        """Multiply each user's column by r²."""
+        return values if self.fresh is None else values * self.fresh[:, None].to(values.dtype)
 
     def served(self, values: Float[Tensor, "drops aps users"]) -> Tensor:
         """Multiply by the serving mask, which zeroes the links that are not served."""

@@ -28,6 +28,8 @@ PerPair = Complex[Tensor, "drops aps users users"]
 class Correlated(Channel):
     """h[m, k] ~ CN(0, β[m, k] T[m, k]), with the correlation T that the drops carry."""
 
+    _AGELESS = ("snr", "membership", "covariance", "estimator")
+
     @cached_property
     def covariance(self) -> PerLinkMatrix:
         """ρu R."""
@@ -46,13 +48,16 @@ class Correlated(Channel):
         estimated, los = self.estimator.factor @ self.estimator.factor.mH, self.spatial.los
         return estimated if los is None else estimated + outer(los)
 
-    @property
+    @cached_property
     def error_covariance(self) -> PerLinkMatrix:
-        return self.estimator.error
+        error = self.estimator.error
+        if self.fresh is None:
+            return error
+        return self.covariance + self.fresh[:, None, :, None, None] * (error - self.covariance)
 
     @cached_property
     def variance(self) -> Float[Tensor, "drops aps users"]:
-        return self._estimate_energy().to(self.snr.dtype) / self.system.antennas
+        return self.by_freshness(self._estimate_energy()).to(self.snr.dtype) / self.system.antennas
 
     @property
     def error(self) -> Float[Tensor, "drops aps users"]:
@@ -78,6 +83,13 @@ class Correlated(Channel):
         return self._response_to(self.covariance), None
 
     def draws(self) -> Draws:
+        draws = self._first_draws()
+        if self.has_echo:
+            return draws._replace(residual=draws.residual + self.covariance)
+        return draws if self.fresh is None else draws.aged(self.fresh, self.covariance)
+
+    def _first_draws(self) -> Draws:
+        """The draws without ageing."""
         return self.draws_from(self.estimator.factor, self.estimator.error)
 
     def _response_to(self, covariance: PerLinkMatrix) -> PerPair:
@@ -111,7 +123,7 @@ class LocalScattering(Correlated):
     def covariance(self) -> PerLinkMatrix:
         keys = self.keys
         return scattering.local_scattering(
-            scattering.bearings(self.drops, keys.height_difference_m),
+            scattering.bearings(self.drops, self.height_difference_m),
             self.system.antennas,
             keys.antenna_spacing_wavelengths,
             math.radians(keys.asd_azimuth_deg),

@@ -29,6 +29,7 @@ Batch = Complex[Tensor, "drops batch aps N users"]
 LEAST_KEPT_SHARE = 1e-4
 # Above this SNR, float32 cannot tell a cancelled user from the noise.
 HIGHEST_SNR = 1e8
+_LEAST_FRESH = 1e-12
 
 
 class LmmseEstimator(NamedTuple):
@@ -114,6 +115,21 @@ class Draws(NamedTuple):
             residual=self.residual[which],
             los=of_drops(self.los, which),
             lmmse=self.lmmse and LmmseEstimator._make(tensor[which] for tensor in self.lmmse),
+        )
+
+    def aged(self, fresh: Float[Tensor, "drops users"], covariance: Tensor) -> "Draws":
+        """The same draws at a later sample, where each mean and each estimate is r times this."""
+        kept = fresh.clamp_min(_LEAST_FRESH).sqrt()  # r
+        by_link, lmmse = kept[:, None, :, None, None], self.lmmse
+        if lmmse is not None:  # the pilots carried the channels as they were then
+            lmmse = LmmseEstimator(
+                by_link * lmmse.filter, by_link * lmmse.factor, lmmse.noise, lmmse.amplitude / kept
+            )
+        return self._replace(
+            factor=by_link * self.factor,
+            residual=covariance + by_link.square() * (self.residual - covariance),
+            los=None if self.los is None else by_link[..., 0] * self.los,
+            lmmse=lmmse,
         )
 
     def for_kernels(self, dtype: torch.dtype) -> draws_numba.Source:

@@ -46,17 +46,23 @@ class Rayleigh(Channel):
     @cached_property
     def variance(self) -> Float[Tensor, "drops aps users"]:
         """ρu γ (book, eq. 4.7)."""
-        return self.by_pilot_power(self.quality * self.snr)
+        return self.by_freshness(self.by_pilot_power(self.quality * self.snr))
 
     @property
     def error(self) -> Float[Tensor, "drops aps users"]:
         """ρu (β − γ) (book, eq. 4.9). Take it from `precise`: float32 loses the weak users."""
         others = self._on_pilot - self.by_pilot_power(self.snr)
-        return self.quality * others.add_(1 / pilot_boost(self.system))
+        error = self.quality * others.add_(1 / pilot_boost(self.system))
+        return error if self.fresh is None else self.snr.lerp(error, self.fresh[:, None].to(error))
 
     @cached_property
     def error_covariance(self) -> PerLinkMatrix:
         return self._times_identity(self.precise.error)
+
+    @property
+    def covariance(self) -> PerLinkMatrix:
+        """ρu R."""
+        return self._times_identity(self.precise.snr)
 
     @property
     def is_white(self) -> bool:

@@ -56,8 +56,8 @@ class Rician(Correlated):
         by_los = self._los_responses()
         return self._response_to(self.scattered) + by_los, by_los
 
-    def draws(self) -> Draws:
-        return super().draws()._replace(los=self.los)
+    def _first_draws(self) -> Draws:
+        return super()._first_draws()._replace(los=self.los)
 
     def _estimate_energy(self) -> Tensor:
         return trace(self.estimate_covariance())
@@ -74,7 +74,7 @@ class Rician(Correlated):
 
     @cached_property
     def _bearings(self) -> scattering.Bearings:
-        return scattering.bearings(self.drops, self.keys.height_difference_m)
+        return scattering.bearings(self.drops, self.height_difference_m)
 
 
 class RicianOfUnknownPhase(Rician):
@@ -84,7 +84,7 @@ class RicianOfUnknownPhase(Rician):
     def spatial(self) -> Spatial:
         return Spatial(self.covariance)
 
-    def draws(self) -> Draws:
+    def _first_draws(self) -> Draws:
         phase_aware = estimator(self, self.scattered)
         noise = by_user(self, phase_aware.whitening).mH
         lmmse = LmmseEstimator(

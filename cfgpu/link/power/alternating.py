@@ -9,6 +9,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from cfgpu.link.ageing import HeldCombiners, refreshed_point, with_refreshed_combiners
 from cfgpu.link.fading.channel import Channel
 from cfgpu.link.power.max_min import TOLERANCE, max_min, with_bound
 from cfgpu.link.power.quasi_newton import best_power
@@ -69,6 +70,7 @@ def uplink_scheme(
     trusts_slopes: bool = False,
     is_near_best: bool = False,
     has_backward_pass: bool = False,
+    can_age: bool = True,
 ) -> Scheme:
     """The scheme of a receiver that adapts. Its powers have no gradient.
 
@@ -78,6 +80,7 @@ def uplink_scheme(
             receiver is the best for its powers.
         is_near_best: whether it is nearly so. Max-min rounds then converge fast.
         has_backward_pass: whether its gradient in the powers is cheap in time and memory.
+        can_age: whether it takes a channel at a later sample of the block.
     """
 
     def at_max_min(channel: Channel) -> Bounded:
@@ -112,7 +115,21 @@ def uplink_scheme(
         # Closed forms go to float64, since float32's rounding would decide when their rounds end.
         return channel.for_choosing() if rounds is ROUGH else channel.for_gradient_ascent()
 
+    aged = None
+    if can_age:
+        aged = uplink_scheme(
+            partial(refreshed_point, at_power, sampled),
+            partial(with_refreshed_combiners, linearised, sampled),
+            working_bytes,
+            rounds=rounds,
+            sampled=sampled,
+            trusts_slopes=trusts_slopes,
+            is_near_best=is_near_best,
+            has_backward_pass=has_backward_pass,
+            can_age=False,
+        )
     return Scheme(
+        aged=aged,
         at_power=at_power,
         working_bytes=working_bytes,
         max_min=at_max_min,
@@ -140,7 +157,43 @@ def lsfd_scheme(
     )
     if is_partial:
         return scheme
-    return replace(scheme, max_min=partial(joint_max_min, linearised=linearised))
+    assert scheme.aged is not None and scheme.aged.linearised is not None
+    aged = replace(scheme.aged, max_min=partial(_max_min_by_tangents, scheme.aged.linearised))
+    return replace(scheme, max_min=partial(joint_max_min, linearised=linearised), aged=aged)
+
+
+def aged_closed_form(
+    over_the_block: Callable[[Any], HeldCombiners], working_bytes: Callable[[Any], float]
+) -> Scheme:
+    """The scheme under ageing of a closed form whose combiners do not depend on the powers."""
+
+    def at_power(channel: Channel, power: Tensor) -> OperatingPoint:
+        power = power * channel.heard
+        return OperatingPoint(power, over_the_block(channel).sinr(power))
+
+    def tangents(channel: Channel) -> Callable[[Tensor], Coupling]:
+        return over_the_block(channel).tangent
+
+    scheme = uplink_scheme(
+        at_power, tangents, working_bytes, rounds=EXACT, trusts_slopes=True, can_age=False
+    )
+    return replace(scheme, max_min=partial(_max_min_by_tangents, tangents))
+
+
+def _max_min_by_tangents(tangents: Linearised, channel: Channel) -> Bounded:
+    """Newton's method. The last tangent has the true slopes, so it also gives the gradient."""
+    tangent_at = tangents(channel)
+    with torch.no_grad():
+        fixed = tangents(replace(channel)) if channel.needs_gradient else tangent_at
+        power, is_open = channel.heard.to(channel.snr.dtype), channel.heard.any(1, keepdim=True)
+        for _ in range(EXACT.most):
+            trial = max_min(fixed(power)).power.to(power.dtype)
+            # The error after a step is about the square of that step.
+            is_far = (trial - power).abs() > TOLERANCE[power.dtype] ** 0.5 * trial
+            power, is_open = trial.where(is_open, power), is_open & is_far.any(1, keepdim=True)
+            if not is_open.any():
+                break
+    return Bounded(max_min(tangent_at(power)))
 
 
 def _from_fewer_draws(channel: Channel, linearised: Linearised) -> Float[Tensor, "drops users"]:

@@ -5,12 +5,15 @@ AP m, so Σ_k s[m,k] ρ[k] ≤ 1. The SINR is ρ / (Fρ + u), as in the uplink.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from cfgpu.link.ageing import Block, Listeners
 from cfgpu.link.fading.channel import Channel
 from cfgpu.link.power import rates
 from cfgpu.link.power.downlink import with_common_gradient
@@ -33,10 +36,15 @@ class Beams(NamedTuple):
 
 
 class Precoders(NamedTuple):
-    """F and u, and the split s, of precoders with unit mean energy."""
+    """F and u, and the split s, of precoders with unit mean energy.
+
+    Under ageing, `stale` is F for channels with no memory.
+    """
 
     coupling: Coupling
     split: Float[Tensor, "drops aps users"]
+    stale: Float[Tensor, "drops users users"] | None = None
+    block: Block | None = None
 
     @classmethod
     def of(cls, channel: Channel, beams: Beams) -> "Precoders":
@@ -57,17 +65,75 @@ class Precoders(NamedTuple):
         return divide_where(power, busiest, busiest > 0)
 
     def at_power(self, power: PerUser) -> OperatingPoint:
-        return OperatingPoint(self.split * power[:, None], self.coupling.sinr(power))
+        sinr = self.coupling.sinr(power) if self.block is None else self._listeners(power).sinr
+        return OperatingPoint(self.split * power[:, None], sinr)
+
+    def best(self, goal: Goal | None, start: PerUser) -> tuple[PerUser, PerUser]:
+        """The powers for a goal; or else those of max-min, with the weights of its gradient."""
+        weights = start
+
+        def improved(power: PerUser) -> PerUser:
+            nonlocal weights
+            tangent = self if self.block is None else self._tangent(power)
+            if goal is not None:
+                return _best_powers(goal, tangent, power)
+            power, weights = _max_min(tangent)
+            return power
+
+        if self.block is None:
+            return improved(start), weights
+        power = rates.by_tangents(goal, start, improved, lambda p: self.at_power(p).sinr, 1e-7)
+        return power, weights
+
+    def _listeners(self, power: PerUser) -> Listeners:
+        assert self.stale is not None and self.block is not None
+        per_noise = divide_where(1, self.coupling.noise, self.coupling.heard)
+        fresh, stale = ((f * power[:, None]).sum(2) for f in (self.coupling.matrix, self.stale))
+        return Listeners(power * per_noise, fresh * per_noise, stale * per_noise, self.block)
+
+    def _tangent(self, power: PerUser) -> "Precoders":
+        """Precoders without ageing that have these SINRs and slopes at these powers."""
+        assert self.stale is not None
+        own, fresh, stale, noise = self._listeners(power).tangent()
+        matrix = fresh[..., None] * self.coupling.matrix + stale[..., None] * self.stale
+        coupling = Coupling(matrix + torch.diag_embed(own), noise * self.coupling.noise)
+        return Precoders(coupling, self.split)
 
 
 def centralised_scheme(
-    beams_of: Callable[[Any], Beams], working_bytes: Callable[[Any], float], *, sampled: bool
+    beams_of: Callable[[Any], Beams],
+    working_bytes: Callable[[Any], float],
+    *,
+    sampled: bool,
+    at_power: Callable[[Any, Tensor], OperatingPoint] | None = None,
 ) -> Scheme:
-    """The scheme of a centralised precoder, under every rule that gives each user one power."""
+    """The scheme of a centralised precoder, under every rule that gives each user one power.
 
-    def precoders_of(channel: Channel) -> Precoders:
-        return Precoders.of(channel, beams_of(channel))
+    Args:
+        at_power: for powers that are given for each link, with or without ageing.
+    """
+    first, aged = (
+        replace(_scheme(partial(of, beams_of), working_bytes, sampled), at_power=at_power)
+        for of in (lambda beams_of, channel: Precoders.of(channel, beams_of(channel)), _aged)
+    )
+    return replace(first, aged=aged)
 
+
+def _aged(beams_of: Callable[[Any], Beams], channel: Channel) -> Precoders:
+    beams = beams_of(channel)
+    if channel.is_white:
+        stale = beams.energy_by_ap.mT @ channel.snr.double()
+    else:
+        stale = beams_of(replace(channel, has_echo=True)).interference - beams.interference
+    stale_coupling = Precoders.of(channel, beams._replace(interference=stale.clamp_min(0))).coupling
+    return Precoders.of(channel, beams)._replace(
+        stale=stale_coupling.matrix, block=Block.of(channel)
+    )
+
+
+def _scheme(
+    precoders_of: Callable[[Any], Precoders], working_bytes: Callable[[Any], float], sampled: bool
+) -> Scheme:
     @torch.no_grad()
     def to_choose_by(channel: Channel, judged: Precoders) -> Precoders:
         return precoders_of(channel.for_choosing()) if sampled else judged
@@ -81,8 +147,12 @@ def centralised_scheme(
 
     def at_max_min(channel: Channel) -> Bounded:
         precoders = precoders_of(channel)
-        power, weights = _max_min(to_choose_by(channel, precoders))
+        with torch.no_grad():
+            chooser = to_choose_by(channel, precoders)
+            power, weights = chooser.best(None, chooser.filled(chooser.coupling.heard.double()))
         share, sinr = precoders.at_power(precoders.filled(power))
+        if precoders.block is not None:
+            return Bounded(OperatingPoint(share, with_common_gradient(sinr, weights)))
         # Where an AP is at its limit, no other powers raise every SINR.
         best = precoders.coupling.sinr(_max_min(precoders)[0]) if sampled else sinr
         return Bounded(OperatingPoint(share, with_common_gradient(sinr, weights)), best.amax(1))
@@ -90,8 +160,10 @@ def centralised_scheme(
     def at_best(goal: Goal, channel: Channel) -> OperatingPoint:
         precoders = precoders_of(channel)
         chooser = to_choose_by(channel, precoders)
-        start = _scalable_powers(channel, chooser.split, _SCALABLE_EXPONENT).detach()
-        return precoders.at_power(precoders.filled(_best_powers(goal, chooser, start)))
+        with torch.no_grad():
+            start = _scalable_powers(channel, chooser.split, _SCALABLE_EXPONENT)
+            power, _ = chooser.best(goal, start)
+        return precoders.at_power(precoders.filled(power))
 
     return Scheme(
         at_power=None,

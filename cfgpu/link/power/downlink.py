@@ -1,15 +1,18 @@
 """Power control for precoders that each AP applies by itself, under its own power limit."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Complex, Float
 from torch import Tensor
 
+from cfgpu.link.ageing import Block, Listeners
 from cfgpu.link.fading.channel import Channel
 from cfgpu.link.power import rates
-from cfgpu.link.power.duality import TOLERANCE, LocalPrecoders, max_min_amplitudes
+from cfgpu.link.power.duality import TOLERANCE, LocalPrecoders, Optimum, max_min_amplitudes
 from cfgpu.link.power.rates import Goal
 from cfgpu.link.power.rules import downlink_shares
 from cfgpu.link.scheme import Bounded, OperatingPoint, Scheme
@@ -22,15 +25,72 @@ class Downlink(NamedTuple):
     """A channel under a local precoder.
 
     Attributes:
-        sinr: the SINRs as a function of the square roots of the APs' power fractions.
+        received: each user's signal and interference, as a function of the square roots of the
+            APs' power fractions.
         terms: gives the same in the form that the optimisers need.
+        variance: gives [m, j, k], the variance at user k of AP m's beam for j at all of its power.
     """
 
-    sinr: Callable[[Tensor], Tensor]
+    received: Callable[[Tensor], tuple[Tensor, Tensor]]
     terms: Callable[[], LocalPrecoders]
+    variance: Callable[[], Float[Tensor, "drops aps users_or_1 users"]]
 
     def spending(self, share: Shares) -> OperatingPoint:
-        return OperatingPoint(share, self.sinr(safe_sqrt(share)))
+        signal, interference = self.received(safe_sqrt(share))
+        return OperatingPoint(share, signal / (interference + 1))
+
+
+class AgedDownlink(NamedTuple):
+    """The same when the precoders are held while the channels age.
+
+    Attributes:
+        stale: [m, j, k] is what k would get of AP m's beam for j, if its channel had no memory.
+    """
+
+    first: Downlink
+    stale: Float[Tensor, "drops aps users_or_1 users"]
+    block: Block
+
+    @classmethod
+    def of(cls, downlink_of: Callable[[Any], Downlink], channel: Channel) -> "AgedDownlink":
+        first = downlink_of(channel)
+        if channel.is_white:
+            ap_over_user_power = channel.system.ap_power_w / channel.system.data_power_w
+            stale = ap_over_user_power * channel.snr.double()[:, :, None]
+        else:
+            with_echo = downlink_of(replace(channel, has_echo=True))
+            stale = (with_echo.variance() - first.variance()).clamp_min(0)
+        return cls(first, stale, Block.of(channel))
+
+    def spending(self, share: Shares) -> OperatingPoint:
+        return OperatingPoint(share, self.listeners(share).sinr)
+
+    def terms(self, share: Shares, *, has_true_slopes: bool) -> LocalPrecoders:
+        """Terms without ageing that touch these at `share`.
+
+        Max-min power needs each user's slopes only up to a factor, and its kernels take no leak of
+        a beam to its own user.
+        """
+        terms, listeners = self.first.terms(), self.listeners(share)
+        own, fresh, stale, noise = listeners.tangent()
+        if not has_true_slopes:
+            rest = 1 - own * listeners.sinr
+            fresh, stale, noise = fresh / rest, stale / rest, noise / rest
+        per_noise = divide_where(1, noise, noise > 0)
+        wanted = terms.wanted * safe_sqrt(per_noise)[..., None]
+        leak = terms.leak * terms.at_victims(safe_sqrt(fresh * per_noise))[..., None]
+        variance = (fresh * per_noise)[:, None, :, None] * terms.variance
+        variance = variance + (stale * per_noise)[:, None, :, None] * self.stale.permute(0, 2, 3, 1)
+        if not has_true_slopes:
+            return LocalPrecoders(wanted, leak, terms.victim, variance)
+        user = torch.arange(wanted.shape[1], device=wanted.device).expand(len(wanted), -1)
+        leak = torch.cat([leak, (wanted * safe_sqrt(own)[..., None])[:, :, None]], 2)
+        return LocalPrecoders(wanted, leak, torch.cat([terms.victim, user[..., None]], 2), variance)
+
+    def listeners(self, share: Shares) -> Listeners:
+        radiated = share.sum(2, keepdim=True) if self.stale.shape[2] == 1 else share
+        stale = (radiated[..., None] * self.stale).sum((1, 2))
+        return Listeners(*self.first.received(safe_sqrt(share)), stale, self.block)
 
 
 def downlink_scheme(
@@ -64,17 +124,56 @@ def downlink_scheme(
         share = _best_shares(goal, terms_to_choose_by(channel, downlink), start.double().mT)
         return downlink.spending(share.mT.to(start.dtype))
 
-    return Scheme(
-        at_power=lambda channel, share: downlink_of(channel).spending(spent_shares(channel, share)),
-        working_bytes=lambda channel: working_bytes(channel) + _optimisers_bytes(channel),
-        max_min=at_max_min,
-        at_best=at_best,
-        by_gains=lambda rule, channel: downlink_of(channel).spending(
-            downlink_shares(channel, rule)
-        ),
-        dual=dual,
-        sampled=sampled,
+    def at_fixed_powers(of: Callable[[Any], Downlink | AgedDownlink]) -> Scheme:
+        return Scheme(
+            at_power=lambda channel, share: of(channel).spending(spent_shares(channel, share)),
+            by_gains=lambda rule, channel: of(channel).spending(downlink_shares(channel, rule)),
+            working_bytes=lambda channel: working_bytes(channel) + _optimisers_bytes(channel),
+            dual=dual,
+            sampled=sampled,
+        )
+
+    aged_of = partial(AgedDownlink.of, downlink_of)
+    aged = replace(
+        at_fixed_powers(aged_of),
+        max_min=lambda channel: Bounded(_best_when_aged(aged_of, sampled, None, channel)),
+        at_best=partial(_best_when_aged, aged_of, sampled),
     )
+    return replace(at_fixed_powers(downlink_of), max_min=at_max_min, at_best=at_best, aged=aged)
+
+
+def _best_when_aged(
+    aged_of: Callable[[Any], AgedDownlink], sampled: bool, goal: Goal | None, channel: Channel
+) -> OperatingPoint:
+    """Optimise one tangent after another, for a goal or else for max-min power."""
+    judged, dtype = aged_of(channel), channel.drops.gain.dtype
+    found: list[Optimum] = []
+
+    def improved(share: Shares) -> Shares:
+        terms = chooser.terms(share, has_true_slopes=goal is not None)
+        if goal is not None:
+            return _best_shares(goal, terms, share.double().mT).mT.to(dtype)
+        found[:] = [max_min_amplitudes(terms, TOLERANCE[dtype])]
+        return found[0].amplitude.square().mT.to(dtype)
+
+    with torch.no_grad():
+        chooser = aged_of(channel.for_choosing()) if sampled else judged
+        start = downlink_shares(channel, "proportional")
+        share = rates.by_tangents(
+            goal, start, improved, lambda x: chooser.spending(x).sinr, 4 * TOLERANCE[dtype]
+        )
+    share, sinr = judged.spending(share)
+    if goal is not None:
+        return OperatingPoint(share, sinr)
+    weights = common_weights(found[0].weights, judged.listeners(share))
+    return OperatingPoint(share, with_common_gradient(sinr, weights))
+
+
+@torch.no_grad()
+def common_weights(weights: Float[Tensor, "drops users"], listeners: Listeners) -> Tensor:
+    """The users' weights in the common SINR's gradient, from those of terms with no own leak."""
+    weights = weights / (1 - listeners.tangent().own * listeners.sinr)
+    return weights / weights.sum(1, keepdim=True).clamp_min(TINY)
 
 
 def spent_shares(channel: Channel, share: Shares) -> Shares:

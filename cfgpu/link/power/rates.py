@@ -28,6 +28,7 @@ _TOLERANCE_UNDER_LIMITS = 1e-5
 # A silenced link keeps this much power, so that it can come back and is no denormal number.
 _LEAST_POWER, _LEAST_PRICE = 1e-60, 1e-12
 _FIRST_PRICE = 0.2
+_MOST_TANGENTS = 30
 
 
 def value_of(goal: Goal, sinr: PerUser, heard: Bool[Tensor, "drops users"]) -> Tensor:
@@ -117,6 +118,32 @@ def downlink_power(
         if not is_changing.any():
             break
     return best * (best > _LEAST_POWER)
+
+
+def by_tangents(
+    goal: Goal | None,
+    power: Tensor,
+    improved: Callable[[Tensor], Tensor],
+    sinr_at: Callable[[Tensor], PerUser],
+    tolerance: float,
+) -> Tensor:
+    """Repeat `improved` while the goal rises, or with no goal until the SINRs are even."""
+    sinr = sinr_at(power)
+    heard, is_open = sinr > 0, (sinr > 0).any(1)
+    for _ in range(_MOST_TANGENTS):
+        trial = improved(power)
+        before, sinr = sinr, sinr_at(trial)
+        if goal is None:
+            is_taken = is_open
+            is_far = sinr.amax(1) > (1 + tolerance) * sinr.where(heard, torch.inf).amin(1)
+        else:
+            gain = value_of(goal, sinr, heard) / value_of(goal, before, heard) - 1
+            is_taken, is_far = is_open & (gain > 0), gain > _TOLERANCE_UNDER_LIMITS * 10
+        power = trial.where(is_taken.view(-1, *[1] * (power.ndim - 1)), power)
+        is_open = is_open & is_far
+        if not is_open.any():
+            break
+    return power
 
 
 @ascended.kernel(NUMBA)

@@ -29,7 +29,7 @@ from cfgpu.link.power.downlink import Downlink, beamformed, downlink_scheme, ter
 from cfgpu.link.power.duality import LocalPrecoders
 from cfgpu.link.receivers.kernels import distributed_numba
 from cfgpu.link.scheme import Coupling, OperatingPoint, Scheme
-from cfgpu.link.supported import ANY_FADING, has_cpu_kernels
+from cfgpu.link.supported import ANY_DRAWS, has_cpu_kernels
 from cfgpu.numerics import linalg
 from cfgpu.numerics.linalg import identity_like
 from cfgpu.numerics.safe_math import TINY, divide_where, energy, safe_sqrt
@@ -146,7 +146,7 @@ def downlink(channel: Channel, moments: Moments) -> Downlink:
     ap_over_user_power = channel.system.ap_power_w / channel.system.data_power_w
     to_unit = safe_sqrt(divide_where(ap_over_user_power, moments.noise, moments.noise > TINY))
 
-    def sinr(amplitude: Tensor) -> Tensor:
+    def received(amplitude: Tensor) -> tuple[Tensor, Tensor]:
         scale = amplitude * to_unit
         mean = beamformed(channel, scale)[..., None] * moments.mean
         beams = energy(mean.sum(1))  # [j, slot]: of j's beam
@@ -156,13 +156,15 @@ def downlink(channel: Channel, moments: Moments) -> Downlink:
         coherent = by_pair.scatter(2, channel.partners, beams * channel.partner_share).sum(1)
         radiated = scale.square().flatten(1)[:, None]
         non_coherent = linalg.product(radiated, moments.variance.flatten(1, 2)).squeeze(1)
-        return signal / (coherent + non_coherent + 1)
+        return signal, coherent + non_coherent
+
+    def variance() -> Tensor:
+        return to_unit[..., None].square() * moments.variance
 
     def terms() -> LocalPrecoders:
-        unit = to_unit[..., None]
-        return terms_from(channel, unit * moments.mean, unit.square() * moments.variance)
+        return terms_from(channel, to_unit[..., None] * moments.mean, variance())
 
-    return Downlink(sinr, terms)
+    return Downlink(received, terms, variance)
 
 
 def working_bytes(channel: Channel) -> float:
@@ -190,7 +192,7 @@ def precoder(moments_of: MomentsOf) -> Scheme:
     )
 
 
-@lsfd_output.kernel(NUMBA, supports=ANY_FADING)
+@lsfd_output.kernel(NUMBA, supports=ANY_DRAWS)
 def _(channel: Channel, moments: Moments, counted: Tensor) -> Output:
     mean, variance, noise = moments
     output = Output._make(values.new_zeros(values[:, 0].shape) for values in moments)

@@ -40,7 +40,7 @@ from cfgpu.link.receivers.distributed import (
 )
 from cfgpu.link.receivers.kernels import local_mmse_numba
 from cfgpu.link.scheme import Coupling, OperatingPoint, Scheme
-from cfgpu.link.supported import ANY_FADING, has_cpu_kernels
+from cfgpu.link.supported import ANY_DRAWS, has_cpu_kernels
 from cfgpu.numerics.linalg import identity_like, root, trace, traces
 from cfgpu.numerics.safe_math import energy, safe_sqrt
 
@@ -213,7 +213,7 @@ def working_bytes(channel: Channel) -> float:
     return distributed.working_bytes(channel) + (0 if has_cpu_kernels(channel) else batch)
 
 
-@local_moments.kernel(NUMBA, supports=ANY_FADING)
+@local_moments.kernel(NUMBA, supports=ANY_DRAWS)
 def _(
     draws: Draws,
     counted: Tensor,

@@ -26,6 +26,7 @@ from cfgpu.backends.dispatch import NUMBA, TRITON, needs_gradient, operation
 from cfgpu.backends.gpu import MAX_TRITON_LINKS, TritonKernel, padded
 from cfgpu.backends.gradients import Gradients, Wanted, by_autograd, has_kernel, with_gradient
 from cfgpu.core.system import System
+from cfgpu.link.ageing import HeldCombiners
 from cfgpu.link.fading.channel import DENSE_USERS, Totals, is_audible
 from cfgpu.link.fading.rayleigh import (
     Rayleigh,
@@ -34,7 +35,7 @@ from cfgpu.link.fading.rayleigh import (
     or_empty,
     served_totals,
 )
-from cfgpu.link.power.alternating import lsfd_scheme
+from cfgpu.link.power.alternating import aged_closed_form, lsfd_scheme
 from cfgpu.link.power.max_min import TOLERANCE, max_min, slopes_at_fixed_power, with_bound
 from cfgpu.link.power.rates import at_best
 from cfgpu.link.receivers import mr_correlated, mr_lsfd
@@ -104,7 +105,7 @@ def terms_of(channel: Rayleigh, counted: Counted | None = None) -> Terms:
     )
     amplitude = combiner * channel.snr  # of a user's own signal, through each AP
     total_amplitude = amplitude.sum(1, keepdim=True)
-    estimate_energy = channel.by_pilot_power(total_amplitude).squeeze(1)
+    estimate_energy = channel.by_freshness(channel.by_pilot_power(total_amplitude)).squeeze(1)
     heard = is_audible(estimate_energy)
     per_amplitude = divide_where(1, total_amplitude, heard[:, None])
 
@@ -114,7 +115,7 @@ def terms_of(channel: Rayleigh, counted: Counted | None = None) -> Terms:
         return Terms(None, non_coherent, estimate_energy, heard)
     overlap = channel.co_pilot_products(combiner, channel.snr)  # Σ_m q[m,k] β[m,j]
     relative_overlap = overlap * per_amplitude.mT
-    coherent = channel.contamination * overlap * relative_overlap
+    coherent = channel.by_freshness(channel.contamination) * overlap * relative_overlap
     return Terms(coherent, non_coherent, estimate_energy, heard)
 
 
@@ -227,6 +228,13 @@ def _with_lsfd(weighting: Weighting) -> Scheme:
     )
 
 
+def _over_the_block(channel: Rayleigh) -> HeldCombiners:
+    """Under ageing, with equal weights: the means shrink and the variances stay."""
+    terms = terms_of(channel)
+    fresh, stale = (t.coupling(channel.snr) for t in (terms, terms._replace(coherent=None)))
+    return HeldCombiners.of(channel, fresh, stale)
+
+
 SCHEME = Scheme(
     at_power=at_power,
     working_bytes=working_bytes,
@@ -235,6 +243,7 @@ SCHEME = Scheme(
     coupling=coupling,
     is_group_model_exact=True,
     beyond_rayleigh=mr_correlated.SCHEME,
+    aged=aged_closed_form(_over_the_block, mr_lsfd.working_bytes),
 )
 WITH_LSFD = replace(
     _with_lsfd("optimal"), is_group_model_exact=True, beyond_rayleigh=mr_correlated.WITH_LSFD

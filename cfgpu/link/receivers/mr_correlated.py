@@ -13,8 +13,10 @@ from torch import Tensor
 
 from cfgpu.backends.cpu import launch
 from cfgpu.backends.dispatch import NUMBA, operation
+from cfgpu.link.ageing import HeldCombiners
 from cfgpu.link.fading.channel import is_audible
 from cfgpu.link.fading.correlated import Correlated
+from cfgpu.link.power.alternating import aged_closed_form
 from cfgpu.link.power.max_min import max_min, with_bound
 from cfgpu.link.power.rates import at_best
 from cfgpu.link.receivers import distributed
@@ -29,7 +31,7 @@ from cfgpu.link.receivers.kernels import mr_correlated_numba
 from cfgpu.link.scheme import Coupling, Scheme
 from cfgpu.link.supported import ANY_FADING
 from cfgpu.numerics.linalg import LARGEST_IN_LANES, trace, traces
-from cfgpu.numerics.safe_math import divide_where, energy
+from cfgpu.numerics.safe_math import divide_where, energy, safe_sqrt
 
 
 @operation
@@ -37,9 +39,14 @@ def moments_of(channel: Correlated) -> Moments:
     mean, by_los = channel.responses()
     estimate_covariance, share = channel.estimate_covariance(), own_and_shared(channel)
     variance = traces(estimate_covariance, channel.covariance)
+    if channel.fresh is not None:  # what ages of a response becomes variance
+        kept = safe_sqrt(channel.fresh)[:, None, None]
+        mean, by_los = mean * kept, None if by_los is None else by_los * kept
     if by_los is not None:
         by_slot = energy(for_partners(channel, by_los))
         variance = subtract_on_pilot(channel.partners, share, variance, by_slot)
+    if channel.has_echo:
+        variance = variance + traces(estimate_covariance, channel.covariance)
     mean = for_partners(channel, mean)
     return Moments(
         mean if channel.is_soft else mean * share[:, None], variance, trace(estimate_covariance)
@@ -63,6 +70,13 @@ def working_bytes(channel: Correlated) -> float:
     return 16 * users * (aps * (2 * channel.system.antennas**2 + 6) + 3 * users)
 
 
+def _over_the_block(channel: Correlated) -> HeldCombiners:
+    """Under ageing, with equal weights. The echo's variance is that of a channel with no memory."""
+    fresh = coupling(channel)
+    stale = coupling(replace(channel, has_echo=True)).matrix - fresh.matrix
+    return HeldCombiners.of(channel, fresh, Coupling(stale.clamp_min(0), fresh.noise))
+
+
 SCHEME = Scheme(
     at_power=lambda channel, power: distributed.operating_point(coupling(channel), power),
     working_bytes=working_bytes,
@@ -70,6 +84,7 @@ SCHEME = Scheme(
     at_best=lambda goal, channel: at_best(goal, coupling(channel)),
     coupling=coupling,
     is_group_model_exact=True,
+    aged=aged_closed_form(_over_the_block, distributed.working_bytes),
 )
 WITH_LSFD = replace(distributed.with_lsfd(moments_of), is_group_model_exact=True)
 WITH_PARTIAL_LSFD = distributed.with_lsfd(moments_of, is_partial=True)

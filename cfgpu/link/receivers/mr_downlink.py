@@ -50,7 +50,7 @@ def _downlink(channel: Rayleigh) -> Downlink:
     estimate_amplitude = safe_sqrt(ap_over_user_power * system.antennas * channel.variance)
     snr = ap_over_user_power * channel.snr
 
-    def sinr(amplitude: Tensor) -> Tensor:
+    def received(amplitude: Tensor) -> tuple[Tensor, Tensor]:
         beams = channel.co_pilot_products(
             estimate_amplitude, beamformed(channel, amplitude)
         ).square()
@@ -58,13 +58,13 @@ def _downlink(channel: Rayleigh) -> Downlink:
         coherent = (channel.co_pilot * beams).sum(2)  # beams for the others on its pilot
         radiated = amplitude.square().sum(2)
         non_coherent = linalg.product(radiated[:, None], snr).squeeze(1)  # from every AP
-        return signal / (coherent + non_coherent + 1)
+        return signal, coherent + non_coherent
 
     def terms() -> LocalPrecoders:
         mean = for_partners(channel, estimate_amplitude.double()[:, :, None].expand(*snr.shape, -1))
         return terms_from(channel, mean, snr.double()[:, :, None])
 
-    return Downlink(sinr, terms)
+    return Downlink(received, terms, lambda: snr.double()[:, :, None])
 
 
 @operation

@@ -30,9 +30,8 @@ def best_weights(channel: Rayleigh, counted: Counted) -> Float[Tensor, "drops ap
     wanted = channel.snr
     if channel.pilots is not None:
         reliability = channel.served(channel.system.antennas * channel.per_received / load)
-        wanted = (
-            wanted - _part_to_cancel(channel, reliability.mT, channel.contamination * counted).mT
-        )
+        coherent = channel.by_freshness(channel.contamination * counted)
+        wanted = wanted - _part_to_cancel(channel, reliability.mT, coherent).mT
     weights, quality = wanted / load, channel.served(channel.quality).detach()
     usual, weighted = ((quality * y.detach()).sum(1, keepdim=True) for y in (channel.snr, weights))
     return weights * divide_where(usual, weighted, weighted > torch.finfo(load.dtype).tiny)

@@ -51,7 +51,7 @@ from cfgpu.link.power.max_min import with_bound
 from cfgpu.link.receivers import deterministic_equivalent
 from cfgpu.link.receivers.kernels import p_mmse_numba
 from cfgpu.link.scheme import Bounded, Coupling, OperatingPoint, Scheme
-from cfgpu.link.supported import ANY_FADING, has_cpu_kernels
+from cfgpu.link.supported import ANY_DRAWS, has_cpu_kernels
 from cfgpu.numerics import linalg
 from cfgpu.numerics.linalg import (
     identity_like,
@@ -367,7 +367,7 @@ def _rate_with_backward_pass(kind: Kind, channel: Channel, power: Tensor) -> Ten
 # The CPU kernel.
 
 
-@rate_sums.kernel(NUMBA, supports=ANY_FADING)
+@rate_sums.kernel(NUMBA, supports=ANY_DRAWS)
 def _(draws: Draws, combining: Combining, noise_root: Tensor, for_control: bool) -> RateSums:
     sums = sums_by_kernel(draws, combining, noise_root, int(for_control))
     moments = (sums.products[:, 0], sums.outer[:, 0]) if for_control else (sums.rate[:, :0],) * 2

@@ -16,6 +16,7 @@ from jaxtyping import Complex, Float
 from torch import Tensor
 
 from cfgpu.backends.dispatch import NUMBA, operation
+from cfgpu.link.ageing import Block, Listeners, is_ageing
 from cfgpu.link.fading.channel import Channel, PerLinkMatrix
 from cfgpu.link.fading.draws import Batch, BatchSums, Draws, precision_for, sum_batches, summed
 from cfgpu.link.power.centralised import Beams, centralised_scheme
@@ -31,7 +32,7 @@ from cfgpu.link.receivers.p_mmse import (
     working_bytes,
 )
 from cfgpu.link.scheme import OperatingPoint, Scheme
-from cfgpu.link.supported import ANY_FADING
+from cfgpu.link.supported import ANY_DRAWS
 from cfgpu.numerics.linalg import trace, traces_over_aps
 from cfgpu.numerics.safe_math import TINY, divide_where, energy, safe_sqrt
 
@@ -50,9 +51,13 @@ def at_power(combiners_of: Combiners, channel: Channel, share: Tensor) -> Operat
     share = share * (energy_by_ap > TINY)
     scale = divide_where(system.ap_power_w / system.data_power_w, energy_by_ap, share > 0)
     amplitude = safe_sqrt(share * scale)[:, None, :, None]
-    precoders = ((amplitude * combiner, mean) for combiner, mean in combiners_of(channel))
-    signal, interference, _ = beams_in_batches(draws, precoders)
-    return OperatingPoint(share, signal / (interference.sum(1) + 1))
+    sums = BeamSums(*summed(sums_of(amplitude * v, mean) for v, mean in combiners_of(channel)))
+    signal, interference, _ = _beams_from(draws, sums)
+    if not is_ageing(channel.keys, channel.drops):
+        return OperatingPoint(share, signal / (interference.sum(1) + 1))
+    stale = traces_over_aps(sums.combiner / draws.realisations, channel.covariance)
+    listeners = Listeners(signal, interference.sum(1), stale.sum(1), Block.of(channel))
+    return OperatingPoint(share, listeners.sinr)
 
 
 class BeamSums(NamedTuple):
@@ -128,14 +133,14 @@ _DETERMINISTIC = centralised_scheme(
 
 def precoder(kind: Kind) -> Scheme:
     """The downlink scheme for `receiver=kind`."""
+    given = partial(at_power, partial(_combiners, kind))
     return replace(
-        centralised_scheme(partial(beams, kind), _working_bytes, sampled=True),
-        at_power=partial(at_power, partial(_combiners, kind)),
+        centralised_scheme(partial(beams, kind), _working_bytes, sampled=True, at_power=given),
         deterministic=None if kind == "rzf_partial" else _DETERMINISTIC,
     )
 
 
-@beam_sums.kernel(NUMBA, supports=ANY_FADING)
+@beam_sums.kernel(NUMBA, supports=ANY_DRAWS)
 def _(draws: Draws, combining: Combining) -> BeamSums:
     sums = sums_by_kernel(draws, combining, None, 1)
     return BeamSums(sums.response, sums.products[:, 0], sums.outer[:, 0])

@@ -116,9 +116,9 @@ def scheme_of(receiver: Receiver, link: str) -> Scheme:
         return replace(
             uplink_scheme(at_power, linearised, working_bytes, sampled=True), dual="mmse"
         )
-    return replace(
-        centralised_scheme(partial(_beams, receiver), working_bytes, sampled=True),
-        at_power=partial(p_mmse_downlink.at_power, partial(_for_precoding, receiver)),
+    given = partial(p_mmse_downlink.at_power, partial(_for_precoding, receiver))
+    return centralised_scheme(
+        partial(_beams, receiver), working_bytes, sampled=True, at_power=given
     )
 
 
