@@ -25,6 +25,7 @@ nav:
       - Symbols: symbols.md
       - Model: model.md
       - Fading: fading.md
+      - Users who move: movement.md
       - Metrics: metrics.md
   - Pilot assignment:
       - Methods: methods.md

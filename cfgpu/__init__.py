@@ -19,6 +19,11 @@ if TYPE_CHECKING:
     from cfgpu.core.system import System as System
     from cfgpu.experiment.sweep import sweep as sweep
     from cfgpu.experiment.training.run import train as train
+    from cfgpu.following.environment import environment as environment
+    from cfgpu.following.follow import History as History
+    from cfgpu.following.follow import follow as follow
+    from cfgpu.following.tracks import Tracks as Tracks
+    from cfgpu.following.tracks import sample_tracks as sample_tracks
     from cfgpu.io.export import write_drops as write_drops
     from cfgpu.io.reading import read_drops as read_drops
     from cfgpu.learning.network import RepulsionNetwork as RepulsionNetwork
@@ -38,6 +43,7 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "Drops": "network.drops",
+    "History": "following.follow",
     "InputError": "core.checks",
     "Layout": "network.layouts",
     "Receiver": "link.receivers.user_receiver",
@@ -46,17 +52,21 @@ _MODULES = {
     "SINR": "link.evaluation",
     "Solution": "assignment.solution",
     "System": "core.system",
+    "Tracks": "following.tracks",
     "anticluster": "assignment.search.anticluster",
     "assign": "assignment.solve",
     "best_pilots": "report.pilot_count",
     "drops_from_positions": "network.sampling",
+    "environment": "following.environment",
     "evaluate": "link.evaluation",
+    "follow": "following.follow",
     "load_run": "store.run",
     "measure": "metrics.measure",
     "optimize_pilot_power": "assignment.solve",
     "plot": "report.figures.plot",
     "read_drops": "io.reading",
     "sample_drops": "network.sampling",
+    "sample_tracks": "following.tracks",
     "serving_mask": "link.evaluation",
     "solve": "assignment.solve",
     "sweep": "experiment.sweep",

@@ -116,6 +116,7 @@ def test_deepmimo_paths_add_up_in_power():
                 "learning",
                 "search",
                 "metrics",
+                "movement",
                 "rules",
             )
         ),
