@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import torch
@@ -24,6 +25,9 @@ from cfgpu.benchmark.speed_map import DOWNLINK_MAX_MIN, seconds_per_drop
 from cfgpu.benchmark.traffic import traffic_of
 from cfgpu.benchmark.workloads import Comparison, stage_costs
 from cfgpu.core.system import System
+from cfgpu.following.environment import environment
+from cfgpu.following.follow import follow
+from cfgpu.following.tracks import sample_tracks
 from cfgpu.link.evaluation import evaluate
 from cfgpu.network.sampling import sample_drops
 from cfgpu.report.markup import as_table
@@ -32,7 +36,7 @@ from cfgpu.report.markup import as_table
 USUAL_DROPS = {"cpu": 5000, "cuda": 200_000}
 _SEARCH_DROPS, _BOOK_DROPS = {"cpu": 500, "cuda": 5000}, {"cpu": 36, "cuda": 500}
 _CHECKED_DROPS, _CHECKED_BOOK_DROPS, _COUNTED_DROPS = 200, 4, 100
-_SOLVER_DROPS = 2
+_SOLVER_DROPS, _ENVIRONMENTS, _STEPS = 2, 1000, 5
 _SEARCHES = ("rate_search", "learned")
 _CITY: dict[str, Any] = {"aps": 4000, "users": 2000, "side_m": 1000 * math.sqrt(2000 / 40)}
 _CITY_PILOTS = 20
@@ -100,6 +104,33 @@ def power_baselines(job: Comparison, baselines: Yardsticks, repeats: int) -> Non
         print(
             f"{name}: {each:.1f} s a drop; downlink max-min {ratio:,.0f} times as fast", flush=True
         )
+
+
+def movement(job: Comparison, repeats: int) -> None:
+    """Time `follow` against the loop that it stands for, and the environment."""
+    sizes: dict[str, Any] = {"aps": job.aps, "users": job.users, "speed_mps": 15}
+    sizes |= {"device": job.device, "dtype": job.dtype}
+    count, system = min(job.drops, _ENVIRONMENTS), job.system
+    link: dict[str, Any] = {"serving": "dcc", "power": "full", "ageing": False}
+
+    def followed(steps: int) -> object:
+        return follow("scalable", sample_tracks(count, time_steps=steps, **sizes), system, **link)
+
+    def by_hand() -> None:
+        for drops in sample_tracks(count, time_steps=_STEPS, **sizes):
+            evaluate(drops, assign("scalable", drops, system), system, **link)
+
+    seconds = [fastest(work, job.device, repeats) for work in (partial(followed, _STEPS), by_hand)]
+    short, long = (peak_bytes(partial(followed, steps)) / 1e6 for steps in (_STEPS, 4 * _STEPS))
+    print(
+        f"Following {count:,} tracks takes {seconds[0] / seconds[1]:.2f} times a loop by hand, and "
+        f"with its results {short:,.0f} MB for {_STEPS} steps and {long:,.0f} MB for {4 * _STEPS}"
+    )
+    if find_spec("gymnasium") is not None:
+        env = environment(num_envs=count, system=system, ageing=False, **sizes)
+        action, _ = env.action_space.sample(), env.reset()
+        each = fastest(lambda: [env.step(action) for _ in range(_STEPS)], job.device, repeats)
+        print(f"{count:,} environments that decide power: {count * _STEPS / each:,.0f} steps/s")
 
 
 def traffic_table(job: Comparison) -> None:

@@ -230,8 +230,10 @@ def test_assign_writes_each_users_row_and_keeps_names_as_text(cfgpu_command):
 
 def test_the_benchmark_reports_every_stage_on_both_paths(cfgpu_command):
     Path("theirs.py").write_text("def compare(drops, realisations):\n    return drops\n")
-    line = "benchmark drops=2 aps=10 users=6 pilots=2 repeats=1 city=false baseline=theirs.py"
-    printed = cfgpu_command(line)
+    Path("up.py").write_text("compare = lambda *sizes: None\nmax_min_sinr = lambda f, u: None\n")
+    line = "benchmark drops=2 aps=10 users=6 pilots=2 repeats=1 city=false"
+    printed = cfgpu_command(f"{line} baseline=[theirs.py,up.py]")
+    assert "downlink max-min" not in printed  # that is for a baseline of the downlink alone
     for fact in (
         "GFLOP/s",
         "sampling",
@@ -243,6 +245,7 @@ def test_the_benchmark_reports_every_stage_on_both_paths(cfgpu_command):
         "P-MMSE, deterministic",
         "theirs.py, at its best",
         "Peak memory",
+        "times a loop by hand",
         "book: receiver=mmse_partial (gradient in the power)",
     ):
         assert fact in printed

@@ -61,6 +61,7 @@ def run(request: Request) -> None:
         if with_map:  # in units of the last baseline
             speed_map.print_map(job, each, repeats)
         tables.power_baselines(job, power_yardsticks, repeats)
+        tables.movement(job, repeats)
         tables.traffic_table(job)
         if city:
             tables.city(device, dtype)
@@ -74,7 +75,7 @@ def run(request: Request) -> None:
 def _yardsticks(baseline: Any) -> tuple[Yardsticks, Yardsticks, Yardsticks]:
     """Load the baselines of the comparison, of the book's example, and of downlink max-min power.
 
-    The second kind takes `realisations`, and the third also defines `max_min_sinr`.
+    The second kind takes `realisations`, and the third has a `max_min_sinr` that takes `co_pilot`.
     """
     of_comparison: Yardsticks = {"Plain NumPy": plain.comparison}
     of_book_example: Yardsticks = {}
@@ -88,7 +89,8 @@ def _yardsticks(baseline: Any) -> tuple[Yardsticks, Yardsticks, Yardsticks]:
                 "or compare(drops, realisations)"
             )
         kind = of_book_example if "realisations" in parameters(compare) else of_comparison
-        (of_power if "max_min_sinr" in defined else kind)[path.name] = compare
+        is_of_power = "co_pilot" in parameters(defined.get("max_min_sinr", compare))
+        (of_power if is_of_power else kind)[path.name] = compare
     return of_comparison, of_book_example, of_power
 
 
