@@ -9,6 +9,8 @@ defaults:
   - shared/aim
   - shared/knowledge
   - shared/density
+  - shared/tracks
+  - shared/following
   - shared/input
   - shared/hydra
   - engine: inline

@@ -241,6 +241,15 @@ class SweepKeywords(_CommandKeywords, total=False):
     fronthaul_w_per_gbps: Any
     aps_per_user: Any
     users_per_km2: Any
+    time_steps: Any
+    step_s: Any
+    mobility: Any
+    decorrelation_m: Any
+    memory_s: Any
+    trace_units: Any
+    replan_every: Any
+    max_changes: Any
+    hysteresis_db: Any
     user_budget: Any
     skip_inapplicable: Any
     measure_memory: Any

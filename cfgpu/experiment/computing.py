@@ -28,6 +28,7 @@ from cfgpu.backends.threads import synchronize, use_threads
 from cfgpu.core.tensors import valid_device
 from cfgpu.core.user_code import seeded
 from cfgpu.experiment.entries import MetricEntry
+from cfgpu.experiment.over_time import followed_blocks
 from cfgpu.experiment.plan import Job, Plan, Task
 from cfgpu.experiment.scenario import Scenario
 from cfgpu.link.evaluation import ORACLE, Result
@@ -103,8 +104,11 @@ def _compute_task(
                 began = working_clock()
                 # A method that uses the global random generators must not affect another.
                 with seeded(scenario.seed, start):
-                    shared = _shared_solution(plan, folder, task.point, job, batch, writer)
-                    blocks = _compute_blocks(plan, job, batch, start, shared)
+                    if scenario.movement is not None:
+                        blocks = followed_blocks(plan, job, start, len(batch))
+                    else:
+                        shared = _shared_solution(plan, folder, task.point, job, batch, writer)
+                        blocks = _compute_blocks(plan, job, batch, start, shared)
                 batch_sizes[index] = _next_batch_size(len(batch), working_clock() - began)
                 for subfolder, block in blocks.items():
                     writer.store(folder / job.folder / subfolder, start, block)
@@ -173,6 +177,8 @@ def _time_again(plan: Plan, folder: Path, job: Job) -> None:
 
     def timed(count: int) -> float:
         with seeded(scenario.seed, 0):
+            if scenario.movement is not None:
+                return float(followed_blocks(plan, job, 0, count)[""]["seconds"].sum())
             return _solve_timed(job, job.problem(scenario.draw(0, count, device, plan.dtype)))[1]
 
     count = min(limit, first_batch_size(job, device))
@@ -197,7 +203,8 @@ def _computing(plan: Plan) -> Iterator[Writer]:
 
 def _chunk_size(plan: Plan, scenario: Scenario, device: torch.device) -> int:
     aps, users = scenario.network.aps, scenario.network.users
-    return plan.config["chunk"] or drops_per_chunk(aps, users, plan.dtype, device)
+    steps = scenario.record["time_steps"] or 0  # each takes as much memory as an AP
+    return plan.config["chunk"] or drops_per_chunk(aps + steps, users, plan.dtype, device)
 
 
 def drops_per_chunk(aps: int, users: int, dtype: torch.dtype, device: torch.device) -> int:
@@ -253,7 +260,7 @@ def _metric_block(entry: MetricEntry, outcome: Outcome, first: int) -> dict[str,
 
 
 def add_missing_metrics(plan: Plan, folder: Path) -> None:
-    """Compute the metrics that stored drops lack, from their assignments. No method is called."""
+    """Compute the metrics that stored drops lack, from their assignments. Tracks are run again."""
     jobs = plan.distinct_jobs.values() if plan.metrics else []
     missing = {job: _missing_metrics(plan, folder / job.folder, job) for job in jobs}
     names = dict.fromkeys(entry.name for entries, _ in missing.values() for entry in entries)
@@ -292,6 +299,12 @@ def _add_metrics(
     def chunk(part: slice) -> bool:
         chunk_arrays = {name: values[part] for name, values in arrays.items()}
         first = int(chunk_arrays["index"][0])
+        if job.scenario.movement is not None:  # not all that each step needs is stored
+            with seeded(job.scenario.seed, first):
+                blocks = followed_blocks(plan, job, first, len(chunk_arrays["index"]))
+            for entry in entries:
+                writer.store(folder / job.folder / entry.folder, first, blocks[entry.folder])
+            return True
         drops = job.scenario.draw(first, len(chunk_arrays["index"]), device, plan.dtype)
         outcome = _stored_outcome(plan, job, drops, chunk_arrays)
         for entry in entries:

@@ -20,11 +20,12 @@ from cfgpu.core.registry import fingerprint, is_import_path
 from cfgpu.core.user_code import seeded
 from cfgpu.core.user_object import UserObject, unwrapped
 from cfgpu.experiment.scenario import Scenario
+from cfgpu.following.keys import FollowKeys, TrackKeys
 from cfgpu.link.evaluation import ORACLE
 from cfgpu.link.keys import LinkKeys
 from cfgpu.metrics.keys import MetricKeys
 from cfgpu.metrics.measure import METRICS, REPORTED, outcome_of
-from cfgpu.metrics.metric import Metric
+from cfgpu.metrics.metric import Metric, Outcome
 from cfgpu.network.keys import Knowledge
 from cfgpu.store.compat import corrections_since_format_1
 from cfgpu.store.dependencies import Dependencies, valid_depends_on
@@ -40,7 +41,7 @@ _METRIC_FIELDS = ("name", "label", "unit", "depends_on")
 _LATER_KEYS = {
     *("serving_share", "serving_threshold_db", "ap_load", "strong_share"),
     *("carrier_hz", "ap_height_m", "user_height_m", "line_of_sight"),
-    *("speed_mps", "sample_s", "ageing"),
+    *("speed_mps", "sample_s", "ageing", *vars(TrackKeys()), *vars(FollowKeys())),
 }
 # The names of a run's columns and arrays, without `_ENDINGS`. A user's metric cannot have one.
 _RESERVED_NAMES = {
@@ -173,6 +174,21 @@ def parse_metrics(
         raise InputError(f"metrics lists {name} twice; keep one")
     names += set_keys & _LATER_KEYS
     return [_parse_metric(item, names, constants, dependencies) for item in items]
+
+
+def metrics_of_tracks(listed: list[MetricEntry], dependencies: Dependencies) -> list[MetricEntry]:
+    """The counts that every sweep over tracks reports. Drops that stand still have none."""
+
+    def undefined(outcome: Outcome) -> torch.Tensor:
+        return torch.full((len(outcome.drops),), torch.nan)
+
+    entries, unit = [], "per user and second"
+    for name, label in (("pilot_changes", "Pilot changes"), ("handovers", "Handovers")):
+        if any(entry.name == name for entry in listed):
+            raise InputError(f"a sweep with time_steps counts {name} itself; rename your metric")
+        folder = dependencies.folder_for(f"{METRICS_FOLDER}/{name}-{digest([name])}", [], [])
+        entries.append(MetricEntry(name, name, label, unit, folder, Metric(undefined, label)))
+    return entries
 
 
 def _parse_metric(

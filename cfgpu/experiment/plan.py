@@ -34,6 +34,7 @@ from cfgpu.experiment.entries import (
     Entry,
     MetricEntry,
     check_user_metrics,
+    metrics_of_tracks,
     parse_entries,
     parse_metrics,
 )
@@ -45,6 +46,7 @@ from cfgpu.experiment.scenario import (
     scenario_at,
     site_digest,
 )
+from cfgpu.following.follow import Follower, warn_of_unread_hysteresis
 from cfgpu.link.evaluation import ORACLE
 from cfgpu.link.fading.rayleigh import Rayleigh
 from cfgpu.link.keys import warn_of_unread_keys
@@ -133,6 +135,8 @@ class Plan:
         points = points_of(config)
         site = read_site(points[0], quiet=quiet)
         self.scenarios = [scenario_at(point, site) for point in points]
+        if any(scenario.movement for scenario in self.scenarios):
+            self.metrics += metrics_of_tracks(self.metrics, self.dependencies)
         for scenario in self.scenarios:
             self._check_memory(scenario)
             self.constants.targets_mbps(scenario.network.users)
@@ -220,9 +224,12 @@ class Plan:
             if not entry.borrows_serving_sets:
                 unread = set.intersection(*(job.unread for job in jobs))
                 warn_of_unread_options(entry.label, entry.options, unread, jobs[0].scenario.link)
-        is_moving = any(job.scenario.link.speed_mps is not None for job in self.all_jobs)
+        links = [job.scenario.link for job in self.all_jobs]
+        is_moving = any(link.speed_mps is not None for link in links)
+        is_moving |= any(point.movement for point in self.scenarios)
+        warn_of_unread_hysteresis(self.scenarios[-1].following, links)
         warn_of_unread_sizes([point.network for point in self.scenarios], is_moving=is_moving)
-        warn_of_unread_keys([job.scenario.link for job in self.all_jobs])
+        warn_of_unread_keys(links)
         for key in set.intersection(*(set(entry.link) for entry in self.entries)):
             if self.config[key] not in (DEFAULTS[key], *(e.link[key] for e in self.entries)):
                 warnings.warn(
@@ -235,7 +242,8 @@ class Plan:
         aps, users, cpu = scenario.network.aps, scenario.network.users, torch.device("cpu")
         one_drop = scenario.drop_bytes(self.dtype)
         require_memory(one_drop, cpu, f"one drop of aps={aps}, users={users}", "use fewer of them")
-        results = scenario.drops * (users * _REPORT_BYTES_PER_USER + 32 * len(self.entries))
+        steps = scenario.record["time_steps"] or 1
+        results = scenario.drops * (steps * users * _REPORT_BYTES_PER_USER + 32 * len(self.entries))
         what = f"the report on drops={scenario.drops} of users={users}"
         require_memory(results, cpu, what, "use fewer drops")
 
@@ -247,6 +255,9 @@ class Plan:
         probe = replace(
             solver, link=_without_lists(solver.link), objective=_without_lists(solver.objective)
         )
+        if scenario.movement:  # a method's own cap applies from the second step on
+            options = {k: v for k, v in probe.options.items() if k != "max_changes"}
+            probe = replace(probe, options=options)
         if solver.objective:
             scenario.check(self.dtype, **solver.objective)
         if entry.up_to_users is not None and scenario.network.users > entry.up_to_users:
@@ -254,6 +265,7 @@ class Plan:
         else:
             try:
                 _check_solver(probe, scenario.network.users, problem)
+                Follower(solver, scenario.following)
             except NotApplicableError as error:
                 if not self.config["skip_inapplicable"]:
                     fix = f"or leave {entry.label} out of methods="
@@ -268,6 +280,11 @@ class Plan:
         if scenario.link.fading is None and problem.link.fading is not Rayleigh:
             key["fading"] = "the input's"  # format 1 read the same file without it
         served_as = None
+        if scenario.movement and (entry.borrows_serving_sets or self.config["measure_memory"]):
+            raise InputError(
+                "time_steps goes with neither measure_memory nor the oracle's serving: reference; "
+                "leave those out"
+            )
         if entry.borrows_serving_sets:
             served_as = self._job(point, self._reference_entry())
             key["served_as"], skipped = served_as.folder, skipped or served_as.skipped

@@ -16,6 +16,8 @@ from cfgpu.assignment.problem import Problem
 from cfgpu.core.checks import InputError, one_of, whole_number
 from cfgpu.core.files import file_digest
 from cfgpu.core.system import System
+from cfgpu.following.keys import FollowKeys, TrackKeys
+from cfgpu.following.tracks import MODELS, Movement
 from cfgpu.io.paths import input_files
 from cfgpu.link.keys import LinkKeys
 from cfgpu.link.link import Link
@@ -24,7 +26,15 @@ from cfgpu.link.receivers.registry import RECEIVERS
 from cfgpu.network.drops import Drops, check_drops
 from cfgpu.network.keys import InputKeys, Knowledge, NetworkKeys
 from cfgpu.network.sampling import draw_from_site, sample_network
-from cfgpu.store.keys import AXIS_KEYS, DEFAULTS, REPLACED_BY_INPUT, Density, Seed, together_axes
+from cfgpu.store.keys import (
+    AXIS_KEYS,
+    DEFAULTS,
+    REPLACED_BY_INPUT,
+    Density,
+    Seed,
+    as_list,
+    together_axes,
+)
 
 _DEFAULT_DROPS = 2000
 # A file with more positions than this is a pool to draw users from, not one network.
@@ -38,6 +48,7 @@ class Scenario:
 
     Attributes:
         site: the drops of the user's file, which replace the random model.
+        movement: how the users move, if each drop is a track.
         drops: how many drops to run.
         record: the same settings by key, as the user wrote them, for storing.
     """
@@ -49,6 +60,8 @@ class Scenario:
     knowledge: Knowledge
     seed: int
     site: Drops | None
+    movement: Movement | None
+    following: FollowKeys
     drops: int
     record: dict[str, Any]
 
@@ -76,7 +89,9 @@ class Scenario:
         return 6 * users * (aps + users) * dtype.itemsize
 
     def draw(self, first: int, count: int, device: Any, dtype: Any) -> Drops:
-        """Return `count` drops from number `first` on."""
+        """Return `count` drops from number `first` on. Of tracks, it is the first step."""
+        if self.movement is not None:
+            return self.movement.draw(count, self.seed, first, device, dtype)[0]
         if self.site is None:
             return sample_network(self.network, count, self.seed, first, device, dtype)
         drawn = draw_from_site(self.site, count, self.network.users, seed=self.seed, first=first)
@@ -103,26 +118,55 @@ class Scenario:
 
     def with_link(self, keys: Mapping[str, Any]) -> "Scenario":
         """Return the scenario with other values for these keys of the link."""
+        if self.movement is not None and "speed_mps" in keys:
+            raise InputError("speed_mps moves the users of all methods; make it an axis instead")
         record = self.record | dict(keys)
-        return replace(self, link=LinkKeys.picked_from(record), record=record) if keys else self
+        return replace(self, link=_link_at(record, self.movement), record=record) if keys else self
 
 
 def scenario_at(point: Mapping[str, Any], site: Drops | None) -> Scenario:
     """Check the settings at one point, and fill in the values that follow from them."""
     record = {key: point.get(key, DEFAULTS[key]) for key in AXIS_KEYS}
+    movement = _movement_at(record, site)
+    if movement is not None and movement.trace is not None:
+        record["users"] = movement.network.users
     record |= _sizes(record, site)
     network = NetworkKeys.picked_from(record)
     return Scenario(
         network=network,
         system=System.picked_from(record),
-        link=LinkKeys.picked_from(record),
+        link=_link_at(record, movement),
         objective=Objective(OBJECTIVES.resolve(record["objective"])),
         knowledge=Knowledge.picked_from(record),
         seed=Seed.picked_from(record).seed,
         site=site,
+        movement=movement,
+        following=FollowKeys.picked_from(record),
         drops=_drop_count(point, network.users, site),
         record=record,
     )
+
+
+def _movement_at(record: dict[str, Any], site: Drops | None) -> Movement | None:
+    """`time_steps` or a trace makes each drop a track. Fill in the record's steps then."""
+    if record["time_steps"] is None and record["mobility"] in MODELS:
+        for key in (*vars(TrackKeys()), *vars(FollowKeys())):
+            if record[key] != DEFAULTS[key]:
+                raise InputError(f"{key}={record[key]} is for users who move; set time_steps too")
+        return None
+    if site is not None:
+        raise InputError("the gains of input= cannot move; leave out input, or time_steps")
+    sized = record | _sizes(record, site) | {"users": record["users"]}
+    movement = Movement.of({key: value for key, value in sized.items() if value != DEFAULTS[key]})
+    record |= {"time_steps": movement.keys.time_steps, "step_s": movement.keys.step_s}
+    record["side_m"] = movement.network.side_m
+    return movement
+
+
+def _link_at(record: Mapping[str, Any], movement: Movement | None) -> LinkKeys:
+    """Tracks carry each user's speed at each step, which the key must not replace."""
+    keys = LinkKeys.picked_from(record)
+    return keys if movement is None else replace(keys, speed_mps=None)
 
 
 def _sizes(record: Mapping[str, Any], site: Drops | None) -> dict[str, Any]:
@@ -208,6 +252,7 @@ def site_digest(config: Mapping[str, Any]) -> list[str]:
     # With several files, their names decide the order of the APs.
     names = [file.name for file in gains] if gains[1:] else []
     files = [*gains, *(config.get(key) for key in ("ap_positions", "user_positions", "start"))]
+    files += [trace for trace in as_list(config.get("mobility")) if trace not in MODELS]
     return [file_digest(file) for file in files if isinstance(file, str | Path)] + names
 
 

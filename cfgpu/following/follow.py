@@ -16,7 +16,7 @@ from cfgpu.assignment.solve import evaluate_solution, solve_problem
 from cfgpu.assignment.solver import Solver, with_keys
 from cfgpu.assignment.starts import NEWCOMER, Labels, Live
 from cfgpu.assignment.user_method import UserMethod
-from cfgpu.core.checks import InputError, valid_seed
+from cfgpu.core.checks import InputError, NotApplicableError, valid_seed
 from cfgpu.core.system import System
 from cfgpu.following.keys import FollowKeys
 from cfgpu.following.tracks import Tracks, moments_of
@@ -77,7 +77,7 @@ class Follower:
             raise InputError(f"{name} is the last step's plan while following; leave it out")
         is_capped = self.keys.max_changes is not None and self.solver.method is not ORACLE_METHOD
         if is_capped and "start" not in self._options:
-            raise InputError(
+            raise NotApplicableError(
                 f"{self.solver.name} takes no start, so it plans from scratch and cannot keep to "
                 "max_changes; leave that out, or use repulsive, learned or rate_search"
             )
@@ -107,8 +107,9 @@ class Follower:
         self, problem: Problem, users: Tensor, last: Followed | None, is_due: bool
     ) -> Followed:
         none = problem.drops.index.new_zeros(len(problem.drops))
-        if last is None:
-            solution = solve_problem(self.solver, problem)
+        if last is None:  # the first plan changes nothing, so it has no cap
+            options = {k: v for k, v in self.solver.options.items() if k != "max_changes"}
+            solution = solve_problem(replace(self.solver, options=options), problem)
             return Followed(
                 problem, solution, evaluate_solution(problem, solution), users, none, none
             )
@@ -137,7 +138,7 @@ class Follower:
         """A new plan. Between plans, only newcomers get a pilot."""
         if is_oracle(held.labels):
             return solve_problem(self.solver, problem)
-        start, limit = held.labels, self.keys.max_changes
+        start, limit = held.labels, self.solver.options.get("max_changes", self.keys.max_changes)
         pinned = (stayed & (not is_due)).expand_as(start)
         offered: dict[str, Any] = {"start": start.clone()}
         if is_due and limit is not None and "max_changes" in self._options:

@@ -122,6 +122,7 @@ def read_drops(
             if source is not None:
                 points[side] = read_positions(source, names.get(side), options.encoding, log)
         metres, restored = in_metres(points, log), contents.restored
+        carried: dict[str, Any] = {name: restored.get(name) for name in SIZES} | contents.fading
         drops = Drops(
             gain if rows == "aps" else gain.transpose(0, 2, 1),
             metres.get("aps"),
@@ -131,7 +132,7 @@ def read_drops(
             ap_names=names.get("aps"),
             user_names=names.get("users"),
             noise_w=system.noise_w if units in OVER_NOISE else restored.get("noise_w"),
-            **{name: restored[name] for name in SIZES if name in restored} | contents.fading,
+            **carried,
         )
     except (InputError, PermissionError) as error:
         raise InputError(f"{label}: {log.explain(error)}") from None

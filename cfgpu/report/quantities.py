@@ -1,5 +1,6 @@
 """The quantities that a report shows: their names, labels and units."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -47,6 +48,11 @@ class Quantity:
         estimate = row.estimates.get(self.name + suffix)
         return None if estimate is None else estimate * self._scale(row)
 
+    def series(self, row: Row) -> list[tuple[int, Estimate]]:
+        """Its value at each step of a track at which it has one."""
+        steps = enumerate(row.series.get(self.name, []))
+        return [(t, mean * self._scale(row)) for t, mean in steps if not math.isnan(mean.value)]
+
     def cdf(self, row: Row) -> Cdf | None:
         cdf = row.cdfs.get(self.name)
         return None if cdf is None else cdf._replace(grid=cdf.grid * self._scale(row))
@@ -68,4 +74,12 @@ def likely_and_mean(unit: RateUnit) -> list[Quantity]:
     return [
         Quantity("likely95", f"95%-likely {unit.noun}", unit.symbol, unit),
         Quantity("mean", f"Mean {unit.noun}", unit.symbol, unit),
+    ]
+
+
+def over_time(unit: RateUnit) -> list[Quantity]:
+    return [
+        Quantity(THROUGHPUT, f"Mean {unit.noun}", unit.symbol, unit),
+        Quantity("pilot_changes", "Pilot changes in a step"),
+        Quantity("handovers", "Handovers in a step"),
     ]

@@ -25,11 +25,12 @@ from cfgpu.report.statistics import (
 )
 from cfgpu.store.blocks import Arrays
 from cfgpu.store.keys import together_axes
-from cfgpu.store.run import Cell, Run, as_text
+from cfgpu.store.run import OVER_TIME, Cell, Run, as_text
 from cfgpu.store.timings import read_timing
 
 MEGA = 1e6
 THROUGHPUT = "throughput"
+SERIES = (THROUGHPUT, "pilot_changes", "handovers")
 RATE = "bit/s"  # the unit of a metric that is a rate
 _THREADS = 2  # each holds one cell's results
 _PER_DROP = ("seconds", "proved", "fell_back", "objective", "bound")
@@ -45,6 +46,7 @@ class Row:
         label: the method's name in the report.
         estimates: the statistics that have confidence intervals; `figures` has the others.
         cdfs: the CDFs of the throughput, and of each metric that has any values.
+        series: for tracks, the mean at each step of the throughput and of the counts of changes.
         choices: the link keys whose rules the method replaced, each with a noun for its choice.
         run: the index of its run, where several are overlaid.
         unserved_share: the fraction of the users that no AP serves, over all drops.
@@ -58,6 +60,7 @@ class Row:
     choices: dict[str, str] = field(default_factory=dict)
     run: int = 0
     unserved_share: float = 0.0
+    series: dict[str, list[Estimate]] = field(default_factory=dict)
 
     def value(self, name: str) -> float:
         """Return a statistic by name, or NaN if the row lacks it."""
@@ -133,6 +136,8 @@ def _summarise_throughput(row: Row, target_mbps: Any) -> Sample:
     arrays = cell.read([THROUGHPUT, *_PER_DROP])
     values = _require_complete(cell, THROUGHPUT, arrays)
     values /= MEGA
+    if cell.settings.get("time_steps"):
+        return _summarise_tracks(row, target_mbps, arrays)
     ordered, users = np.sort(values, axis=None), values.shape[1]
     sample = Sample(values, cell.networks, ordered)
     row.cdfs[THROUGHPUT] = distribution(values, cell.networks, ordered)
@@ -155,6 +160,30 @@ def _summarise_throughput(row: Row, target_mbps: Any) -> Sample:
         # A user whom no serving AP hears has no rate, and a channel estimate that is all error.
         row.unserved_share = float(np.mean((values == 0) & (cell.read(["nmse"])["nmse"] == 1)))
     return sample
+
+
+def _summarise_tracks(row: Row, target_mbps: Any, arrays: Arrays) -> Sample:
+    """Each user counts at each step of its stay. A track is one row, so intervals count tracks."""
+    names = [name + OVER_TIME for name in SERIES]
+    rates, *counts = map(row.cell.read(names).__getitem__, names)
+    rates /= MEGA
+    is_there = ~np.isnan(rates[0])
+    values = rates[:, is_there]
+    row.cdfs[THROUGHPUT] = distribution(values, None)
+    busy = rates[:, is_there.any(1)].astype(np.float64)
+    mean, squares = np.nanmean(busy, 2), np.nanmean(busy**2, 2)
+    figures = {
+        "sum_mbps": np.nansum(rates, 2, dtype=np.float64).mean(),
+        "min_mbps": np.nanmin(busy, 2).mean(),
+        "spectral_efficiency": values.mean() * MEGA / row.cell.settings["bandwidth_hz"],
+        "jain": np.divide(mean**2, squares, np.ones_like(squares), where=squares > 0).mean(),
+        "below_target": (rates < np.asarray(target_mbps, rates.dtype))[:, is_there].mean(),
+    }
+    figures |= _solver_statistics(row.cell, arrays)
+    row.figures = {name: float(value) for name, value in figures.items()}
+    for name, by_step in zip(SERIES, (rates, *(count[..., None] for count in counts)), strict=True):
+        row.series[name] = bootstrap_means([Means(step) for step in by_step.swapaxes(0, 1)])
+    return Sample(values, None, np.sort(values, axis=None))
 
 
 def _solver_statistics(cell: Cell, arrays: Arrays) -> dict[str, Any]:

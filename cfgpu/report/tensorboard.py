@@ -8,6 +8,7 @@ files. It is also slower, and would make `cfgpu plot` import torch.
 """
 
 import io
+import itertools
 import math
 import struct
 import textwrap
@@ -24,7 +25,7 @@ from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.plugins.text.summary_v2 import text_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from cfgpu.report.quantities import MBPS, TIME, Quantity, likely_and_mean, per_user
+from cfgpu.report.quantities import MBPS, TIME, Quantity, likely_and_mean, over_time, per_user
 from cfgpu.report.summary import THROUGHPUT, Row, curves, panels
 from cfgpu.report.tables import as_summary
 from cfgpu.report.view import View
@@ -95,6 +96,11 @@ def write_sweep_events(data: View, images: Mapping[str, bytes], file_index: File
         for axis in numeric_axes or ["aps"]:
             _add_curves(data, writers, group, means, axis)
         _add_cdfs(data, writers, group, cdf_quantity)
+    for title, rows in panels(run, data.evaluated).items():
+        for row, quantity in itertools.product(rows, over_time(data.unit)):
+            tag = f"time/{quantity.column} against step{title and ', '}{title}"
+            for step, mean in quantity.series(row):
+                writers[row.label].scalar(tag, mean.value, step)
 
     for label, words in data.differences().items():
         writers[label].text("link", words)

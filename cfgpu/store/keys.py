@@ -7,6 +7,7 @@ from typing import Any
 from cfgpu.core.checks import LARGEST_SEED
 from cfgpu.core.settings import Settings, key
 from cfgpu.core.system import System
+from cfgpu.following.keys import FollowKeys, TrackKeys
 from cfgpu.link.keys import LinkKeys
 from cfgpu.network.keys import InputKeys, Knowledge, NetworkKeys
 
@@ -42,6 +43,8 @@ GROUPS: dict[str, type[Settings]] = {
     "aim": ObjectiveKey,
     "knowledge": Knowledge,
     "density": Density,
+    "tracks": TrackKeys,
+    "following": FollowKeys,
     "input": InputKeys,
 }
 KEYS = {declared.name: declared for group in GROUPS.values() for declared in fields(group)}

@@ -23,6 +23,7 @@ MANIFEST_VERSION = 3  # it adds the link keys of each entry to format 2
 MAP_FILE = "first_drop.npz"
 METRICS_FOLDER = "metrics"  # inside each job's folder
 SERVING_BITS = "serving_bits"
+OVER_TIME = "_over_time"  # ends the name of an array whose second axis is the steps of a track
 # The columns of `Run.table`, with their arrays. `power` is renamed, as it can also be an axis.
 _TABLE_COLUMNS = {
     **{name: name for name in ("pilot", "throughput", "spectral_efficiency", "sinr", "nmse")},
@@ -165,6 +166,11 @@ class Run:
             the greatest, and `pilot`, which the oracle lacks. Each metric is (D,) or (D, K). If
             the method chose them, there are also `pilot_power` (D, K), and `serving` and
             `ap_power` (D, M, K). `serving` is also there under a rule of your own.
+
+            With `time_steps`, a drop is a track. Those arrays are then means over time, `pilot` is
+            that of the first step, and the method's other choices are not kept. There are also
+            `throughput_over_time` and `pilot_over_time` (D, T, K), and `pilot_changes_over_time`
+            and `handovers_over_time` (D, T).
         """
         one_of("method", method, self.methods)
         for key in settings:

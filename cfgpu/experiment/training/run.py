@@ -35,6 +35,7 @@ from cfgpu.experiment.training.identity import (
 )
 from cfgpu.experiment.training.usage import print_usage
 from cfgpu.experiment.training.validation import Validation
+from cfgpu.following.keys import FollowKeys, TrackKeys
 from cfgpu.learning.learned import NETWORKS
 from cfgpu.learning.network import RepulsionNetwork, architecture_of, checkpoint_of, mark_knows
 from cfgpu.learning.repulsion_trainer import RepulsionTrainer
@@ -287,8 +288,9 @@ def _run_resumably(training: Training, folder: Path) -> None:
 
 
 def _defaults() -> dict[str, Any]:
-    """Return the defaults of `cfgpu train`, which has no densities."""
-    return {key: value for key, value in defaults_of("train").items() if key not in vars(Density())}
+    """Return the defaults of `cfgpu train`, which has no densities and no tracks."""
+    of_sweeps = vars(Density()) | vars(TrackKeys()) | vars(FollowKeys())
+    return {key: value for key, value in defaults_of("train").items() if key not in of_sweeps}
 
 
 def _refuse_unread_keys(config: Mapping[str, Any], decides: str) -> None:

@@ -20,8 +20,8 @@ from cfgpu.report.figures.chart import (
     cdf_tail,
 )
 from cfgpu.report.figures.line_styles import is_custom, styles_by_name
-from cfgpu.report.quantities import MEMORY, TIME, Quantity, likely_and_mean, per_user
-from cfgpu.report.summary import Row
+from cfgpu.report.quantities import MEMORY, TIME, Quantity, likely_and_mean, over_time, per_user
+from cfgpu.report.summary import SERIES, Row
 from cfgpu.report.view import Axis, View
 from cfgpu.report.words import capitalised, describe_key, phrase
 from cfgpu.store.keys import KEYS
@@ -39,6 +39,8 @@ _NAMES_INCHES = 1.0  # for the tick labels of a chart of bars
 # For the built-in metrics that are not rates. For a user's metric it is unknown.
 _LOWER_IS_BETTER = {
     "nmse": True,
+    "pilot_changes": True,
+    "handovers": True,
     "outage": True,
     "fronthaul": True,
     "fronthaul_statistics": True,
@@ -72,7 +74,11 @@ class ChartBuilder:
                 yield from self._ranking("ranking", likely)
                 yield from self._against_cost("quality_vs_time", mean, TIME)
             yield from _pilot_map(data, self._featured())
+            for quantity in over_time(data.unit):
+                yield from self._over_time(quantity)
         for metric in data.metrics:
+            if metric.name in SERIES and not any(row.value(metric.name) > 0 for row in rows):
+                continue
             yield from self._cdfs(f"{safe_name(metric.name)}_cdf", metric)
             yield from self._against_each_axis(metric)
             if not has_curves:
@@ -115,6 +121,21 @@ class ChartBuilder:
         styles = styles_by_name(line.label for line in lines(rows))
         empty = Chart("cdf_by_receiver", "cdf", [], Scale(quantity.title), CDF_SCALE, styles)
         yield from self._pages(empty, quantity, _subsample(rows, axes), axes, lines, label)
+
+    def _over_time(self, quantity: Quantity) -> Iterator[Chart]:
+        def line(row: Row) -> Line:
+            step_s, series = row.cell.settings["step_s"], quantity.series(row)
+            points = ((step * step_s, mean.value, *mean.interval) for step, mean in series)
+            return Line(row.label, *zip(*points, strict=True))
+
+        rows = [row for row in self.data.evaluated if row.series]
+        if any(mean.value for row in rows for _, mean in quantity.series(row)):
+            scales = Scale("Time (s)"), Scale(quantity.title)
+            empty = Chart(f"{quantity.name}_over_time", "curves", [], *scales, self.styles)
+            shown = _subsample(rows, self.data.axes)
+            yield from self._pages(
+                empty, quantity, shown, self.data.axes, lambda r: [*map(line, r)]
+            )
 
     def _against_each_axis(self, quantity: Quantity) -> Iterator[Chart]:
         """Yield curves against each numeric axis, and error bars against each other axis."""
@@ -253,7 +274,7 @@ def _pilot_map(data: View, featured: list[Row]) -> Iterator[Chart]:
         return
     row = min(rows, key=lambda row: (not is_custom(row.cell), row.cell.method != "repulsive"))
     pilot = replace(row.cell, drops=1).read(["pilot"])["pilot"][0]
-    users = positions["user_positions"]
+    users, pilot = positions["user_positions"][pilot >= 0], pilot[pilot >= 0]  # those present
     lines = [Line("user", users[:, 0], users[:, 1], extra={"pilot": pilot})]
     if "ap_positions" in positions:
         lines.append(Line("AP", *positions["ap_positions"].T[:2]))

@@ -1,0 +1,107 @@
+aps: 12
+users: 8
+side_m: 300
+propagation: three_slope
+shadowing: independent
+layout: uniform
+carrier_hz: null
+ap_height_m: null
+user_height_m: null
+line_of_sight: random
+seed: 0
+pilots: 3
+coherence_samples: 200
+bandwidth_hz: 20000000.0
+noise_figure_db: 9.0
+pilot_power_w: 0.1
+data_power_w: 0.1
+antennas: 1
+ap_power_w: 0.2
+uplink_share: 0.5
+power: full
+pilot_power: full
+serving: dcc
+receiver: mr
+link: uplink
+fractional_exponent: -0.5
+realisations: 200
+averaging: sampled
+fading: null
+known_phase: true
+asd_azimuth_deg: 15.0
+asd_elevation_deg: 15.0
+antenna_spacing_wavelengths: 0.5
+height_difference_m: 10.0
+serving_share: 0.95
+serving_threshold_db: 15.0
+ap_load: null
+strong_share: 0.95
+speed_mps: 20
+sample_s: 5.0e-06
+ageing: true
+objective: sum_rate
+position_error_m: 0.0
+gain_error_db: 0.0
+aps_per_user: null
+users_per_km2: null
+time_steps: 4
+step_s: 2
+mobility: straight
+decorrelation_m: 20.0
+memory_s: 10.0
+trace_units: null
+replan_every: 2
+max_changes: null
+hysteresis_db: 1
+input: null
+units: null
+rows: null
+missing: null
+variable: null
+transmit_power_dbm: null
+offset_db: null
+ap_positions: null
+user_positions: null
+setup: null
+wrap_m: null
+axes: null
+ignore: null
+links: null
+encoding: null
+name: sweep
+methods:
+- name: rate_search
+  options:
+    max_changes: 2
+- oracle
+together: []
+drops: 2
+reference:
+- random
+out: run_over_tracks
+recompute: []
+figures: false
+rate_unit: mbps
+metrics: []
+target_mbps: 5.0
+amplifier_efficiency: 0.4
+antenna_circuit_w: 0.2
+fronthaul_fixed_w: 0.825
+fronthaul_w_per_gbps: 0.25
+user_budget: null
+skip_inapplicable: false
+measure_memory: false
+device: cpu
+dtype: float32
+backend: auto
+chunk: null
+threads: null
+engine:
+  cluster: null
+versions:
+  cfgpu: 0.1.0
+  python: 3.11.7
+  torch: 2.13.0+cpu
+  numpy: 2.4.6
+  numba: 0.68.1
+  highspy: 1.16.1
