@@ -17,6 +17,7 @@ in the tangent's interference. What is left, 1/S − Σ w I, acts like a user's 
 """
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any, NamedTuple
@@ -43,6 +44,14 @@ _SAMPLES_IF_DRAWN, _SAMPLES_IF_EXACT = 6, 16
 def is_ageing(keys: LinkKeys, drops: Drops) -> bool:
     speed = drops.speed_mps if keys.speed_mps is None else keys.speed_mps
     return keys.ageing and speed is not None and bool(speed.any())
+
+
+def warn_if_nobody_moves(keys: LinkKeys, drops: Drops) -> None:
+    """Warn of a key that only ageing reads, where no speed is known."""
+    if keys.speed_mps is None and drops.speed_mps is None:
+        unread = {"sample_s": (LinkKeys.sample_s,), "carrier_hz": (None, drops.carrier_hz)}
+        for name in (name for name, usual in unread.items() if getattr(keys, name) not in usual):
+            warnings.warn(f"{name} changes nothing for users at rest; set speed_mps", stacklevel=1)
 
 
 def doppler_of(channel: Channel) -> PerUser:

@@ -14,7 +14,7 @@ from cfgpu.core.checks import InputError, one_of
 from cfgpu.core.registry import YOUR_OWN, Registry, is_user_code
 from cfgpu.core.system import System
 from cfgpu.core.user_code import name_of, parameters
-from cfgpu.link.ageing import is_ageing
+from cfgpu.link.ageing import is_ageing, warn_if_nobody_moves
 from cfgpu.link.ap_selection.rules import ServingRule, serving_rule, valid_mask, valid_serving
 from cfgpu.link.fading.channel import Channel
 from cfgpu.link.fading.rayleigh import Rayleigh
@@ -119,6 +119,7 @@ class Link:
         if issubclass(fading, scheme.not_for):
             raise _no_equivalent(keys, " under this fading")
         scheme.check(fading, system)
+        warn_if_nobody_moves(keys, drops)
         if is_aged := is_ageing(keys, drops):
             scheme = _aged(keys, direction, scheme)
         power = _power_rule(keys, direction, scheme)

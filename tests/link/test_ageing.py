@@ -260,3 +260,9 @@ def test_rate_search_gains_by_knowing_the_speeds(power):
 def test_bad_settings_are_refused(link, words):
     with pytest.raises(cfgpu.InputError, match=words):
         evaluate(network(), **link)
+
+
+@pytest.mark.parametrize("link", [{"carrier_hz": 28e9}, {"sample_s": 1e-6}])
+def test_a_key_of_ageing_warns_if_nobody_moves(link):
+    with pytest.warns(UserWarning, match="changes nothing for users at rest"):
+        evaluate(network(), speed_mps=None, **link)
