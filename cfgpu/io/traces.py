@@ -156,7 +156,7 @@ def _from_table(rows: list[Row], units: str | None) -> Iterator[Sample]:
             )
         movers[mover] = [column[0] for column in found.values() if column]
     body = [row for row in rows if row.line > header.line and row.cells != header.cells]
-    body = [Row(line, row + [""] * len(header.cells)) for line, row in body if row[0][:1] != "#"]
+    body = [Row(line, row + [""] * len(header.cells)) for line, row in body if row[0][:2] != "# "]
     for indices in movers.values():
         cells.check_decimal_mark(body, [indices[0], *indices[2:]])
     for line, row in body:
@@ -195,6 +195,11 @@ def _trace_from(samples: list[Sample], units: str | None, log: ReadLog) -> Trace
     names = [name for _, name in by_user]
     if len(set(names)) < len(names):  # a person and a vehicle may share a name
         names = [f"{mover} {name}" for mover, name in by_user]
+    spellings = {name.casefold(): name for name in names}
+    for name in (name for name in names if not is_sumos and spellings[name.casefold()] != name):
+        raise InputError(
+            f"{name} and {spellings[name.casefold()]} differ only in case; spell one user one way"
+        )
     longest = [_ABSENCE * interval for interval in usual]
     return Trace(tuple(names), tracks, step_s, max(listed) - min(listed), longest)
 

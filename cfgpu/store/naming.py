@@ -155,8 +155,8 @@ def scenario_key(settings: Mapping[str, Any], input_digests: list[str]) -> dict[
     from cfgpu.core.registry import fingerprint  # it needs torch, and `--help` reads this module
 
     named = _picked(settings, _SCENARIO) | _changed_later_keys(settings, SWEEP.identity, DEFAULTS)
-    # A column's name may look like an import path, so look for code only in the other keys.
-    parts = {key: value for key, value in named.items() if key in AXIS_KEYS}
+    # A column's or a trace's name may look like an import path, so look only in the other keys.
+    parts = {key: value for key, value in named.items() if key in AXIS_KEYS and key != "mobility"}
     code = {key: hashed for key, value in parts.items() if (hashed := fingerprint(value))}
     reading = [settings[key] for key in _READER]
     return {"layout": None, **code, "scenario": named, "input": [input_digests, reading]}

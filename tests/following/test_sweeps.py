@@ -45,11 +45,13 @@ def test_a_run_is_extended_and_gains_a_metric_as_if_done_at_once(tmp_path):
         assert parts.results("rate_search")[name] == pytest.approx(expected, rel=1e-4)
 
 
-def test_a_trace_gives_the_users_and_an_edit_of_it_is_noticed(tmp_path):
+def test_a_trace_gives_the_users_and_an_edit_of_it_is_noticed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
     def mean_of(x):
         trace = tmp_path / "trace.csv"
         trace.write_text(f"time,name,x,y\n0,a,0,0\n1,a,9,0\n1,b,{x},70\n2,b,{x},75\n4,b,5,5\n")
-        run = cfgpu.sweep(mobility=trace, aps=4, drops=3, out=tmp_path / "run", figures=False)
+        run = cfgpu.sweep(mobility=trace.name, aps=4, drops=3, out="run", figures=False)
         rates = run.results("greedy")["throughput_over_time"]
         assert np.isnan(rates[0]).tolist() == [[0, 1], [0, 0], [1, 0], [1, 1], [1, 0]]
         row = list(csv.DictReader((run.folder / "summary.csv").read_text().splitlines()))[1]

@@ -165,6 +165,8 @@ def test_degrees_are_projected_when_they_are_declared(tmp_path):
         (CSV.replace("time", "time_ms"), {}, "not in seconds"),
         (CSV + "3,van,0,0\n", {}, "line 10: the times of van are out of order"),
         (CSV + "20,van,0\n", {}, "line 10 has nothing for y"),
+        (CSV + "#N/A,van,0,0\n", {}, "line 10 has '#N/A'"),
+        (CSV + "20,Van,0,0\n", {}, "van and Van differ only in case"),
         ("", {}, "empty"),
         (XML[:-30], {"name": "cut.xml"}, "cannot be read"),
         (CSV, {"time_steps": 6}, "5 steps of 1 s"),
