@@ -335,7 +335,7 @@ def _valid_k_factor(value: Any, gain: Tensor) -> Tensor:
 def valid_speeds(value: Any, like: Float[Tensor, "drops users"]) -> Float[Tensor, "drops users"]:
     """Check one speed for all users, or one for each."""
     if not isinstance(value, Tensor | Sequence) and getattr(value, "ndim", 0) == 0:
-        return like.new_tensor(number("speed_mps", value, least=0, most=_FASTEST)).expand_as(like)
+        return torch.full_like(like, number("speed_mps", value, least=0, most=_FASTEST))
     speed = as_tensor("speed_mps", value)
     speed = speed.expand(like.shape) if speed.ndim == 0 else speed
     speed = batched("speed_mps", speed, like.shape, "drops, users", like).to(like.dtype)

@@ -58,7 +58,7 @@ class Inputs:
             yield self.drops.user_positions, wrap_m
 
     def large_scale_gain(self):
-        for model in PROPAGATIONS.values():
+        for model in (PROPAGATIONS["three_slope"], PROPAGATIONS["umi"]):
             placed = self.drops.ap_positions, self.drops.user_positions
             yield *placed, model, 400.0, "independent", self.stream
 

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from jaxtyping import Bool, Complex, Float, Int, Shaped
@@ -72,7 +72,7 @@ class Channel(ABC):
         has_echo: whether the draws' channels come with an independent copy, which no AP knows.
     """
 
-    _AGELESS: ClassVar[tuple[str, ...]] = ("snr", "membership")
+    _AGELESS = frozenset({"snr", "membership"})
 
     drops: Drops
     system: System

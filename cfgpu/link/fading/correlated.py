@@ -28,7 +28,7 @@ PerPair = Complex[Tensor, "drops aps users users"]
 class Correlated(Channel):
     """h[m, k] ~ CN(0, β[m, k] T[m, k]), with the correlation T that the drops carry."""
 
-    _AGELESS = ("snr", "membership", "covariance", "estimator")
+    _AGELESS = Channel._AGELESS | {"covariance", "estimator"}
 
     @cached_property
     def covariance(self) -> PerLinkMatrix:
