@@ -63,7 +63,7 @@ class Walk(NamedTuple):
                 arrives = (left > 0) & (left >= length)
                 here = here + way * (left / length).nan_to_num().clamp_max(1)[..., None]
                 left, legs = (left - length).clamp_min(0), legs + arrives
-                for leg in legs[arrives].unique().tolist():
+                for leg in legs[arrives].unique().cpu().tolist():
                     target = point(leg).where((arrives & (legs == leg))[..., None], target)
             yield Step(here, self.speed_mps, stride)
             left = stride
