@@ -48,7 +48,8 @@ def run(request: Request) -> None:
     draws = whole_number("random_draws", config["random_draws"])
     site = read_site(config)
     assert site is not None
-    scenario = scenario_at({**config, **entry.link, "users": site.users}, site)
+    # Here max_changes counts from `start`, and not along a track.
+    scenario = scenario_at({**config, **entry.link, "users": site.users, "max_changes": None}, site)
     earlier = None
     if config["start"] is not None:
         start = Path(str(config["start"])).expanduser()
