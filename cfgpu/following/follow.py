@@ -44,6 +44,12 @@ class History:
         pilot_changes: (T, D), the users whose pilot differs from that of the step before.
         handovers: (T, D), the links between an AP and a user that were added or dropped. Neither
             count includes users who have just come or gone.
+
+    Examples:
+        >>> import cfgpu
+        >>> tracks = cfgpu.sample_tracks(3, aps=20, users=8, time_steps=5)
+        >>> cfgpu.follow("scalable", tracks, cfgpu.System(), serving=4).handovers.shape
+        torch.Size([5, 3])
     """
 
     throughput: Float[Tensor, "steps tracks users"]

@@ -122,6 +122,11 @@ class Tracks:
     `len(tracks)` is T, `tracks[t]` is the `Drops` at step t, and a loop goes through the steps.
     They are computed one from the other and not kept, so going back starts from step 0 again.
     A trace's user who is not there has gains of zero.
+
+    Examples:
+        >>> import cfgpu
+        >>> cfgpu.sample_tracks(3, aps=20, users=8, time_steps=5)[-1]
+        Drops(3 drops, 20 APs, 8 users, torch.float32, cpu)
     """
 
     _movement: Movement

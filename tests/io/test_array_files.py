@@ -86,7 +86,7 @@ def test_drops_saved_in_format_1_still_open(name):
 
 
 def test_a_later_format_is_rejected(tmp_path):
-    np.savez(tmp_path / "a.npz", gain=GAIN, cfgpu_format=3)
+    np.savez(tmp_path / "a.npz", gain=GAIN, cfgpu_format=4)
     with pytest.raises(cfgpu.InputError, match="upgrade"):
         cfgpu.read_drops(tmp_path / "a.npz")
 

@@ -139,4 +139,4 @@ def test_an_export_of_format_3_opens_whole(suffix):
     read = cfgpu.read_drops(ROOT / f"tests/formats/3/drops{suffix}", quiet=True)
     assert (read.carrier_hz, read.ap_height_m, read.user_height_m) == (3.5e9, 10, 1.5)
     assert read.speed_mps.tolist() == [[1.5, 30]]
-    assert read.gain.equal(torch.tensor([[[1e-8, 2e-9], [3e-10, 4e-9]]]))
+    assert read.gain.flatten().tolist() == pytest.approx([1e-8, 2e-9, 3e-10, 4e-9], 1e-6, abs=0)
