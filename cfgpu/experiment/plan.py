@@ -46,7 +46,7 @@ from cfgpu.experiment.scenario import (
     scenario_at,
     site_digest,
 )
-from cfgpu.following.follow import Follower, warn_of_unread_hysteresis
+from cfgpu.following.follow import Follower, for_first_plan, warn_of_unread_hysteresis
 from cfgpu.link.evaluation import ORACLE
 from cfgpu.link.fading.rayleigh import Rayleigh
 from cfgpu.link.keys import warn_of_unread_keys
@@ -255,9 +255,8 @@ class Plan:
         probe = replace(
             solver, link=_without_lists(solver.link), objective=_without_lists(solver.objective)
         )
-        if scenario.movement:  # a method's own cap applies from the second step on
-            options = {k: v for k, v in probe.options.items() if k != "max_changes"}
-            probe = replace(probe, options=options)
+        if scenario.movement:
+            probe = for_first_plan(probe)
         if solver.objective:
             scenario.check(self.dtype, **solver.objective)
         if entry.up_to_users is not None and scenario.network.users > entry.up_to_users:

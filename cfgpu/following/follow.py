@@ -113,9 +113,8 @@ class Follower:
         self, problem: Problem, users: Tensor, last: Followed | None, is_due: bool
     ) -> Followed:
         none = problem.drops.index.new_zeros(len(problem.drops))
-        if last is None:  # the first plan changes nothing, so it has no cap
-            options = {k: v for k, v in self.solver.options.items() if k != "max_changes"}
-            solution = solve_problem(replace(self.solver, options=options), problem)
+        if last is None:
+            solution = solve_problem(for_first_plan(self.solver), problem)
             return Followed(
                 problem, solution, evaluate_solution(problem, solution), users, none, none
             )
@@ -192,6 +191,11 @@ class Follower:
                 "leave it out"
             )
         return mask if is_due else before.where(stayed, mask)
+
+
+def for_first_plan(solver: Solver) -> Solver:
+    """The first plan changes nothing, so it has no cap."""
+    return replace(solver, options={k: v for k, v in solver.options.items() if k != "max_changes"})
 
 
 def _carried_over(last: Followed, users: Tensor) -> tuple[Solution, Bool[Tensor, "present"]]:
