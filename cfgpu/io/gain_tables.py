@@ -21,19 +21,16 @@ from cfgpu.io.contents import (
     require_memory_for,
     short_list,
 )
+from cfgpu.io.headings import aps_or_users, is_direction, off_pattern, role_of
 from cfgpu.io.options import Column, Options, match_columns
 from cfgpu.io.tables import (
     COORDINATES,
     Roles,
     Table,
-    aps_or_users,
     column_roles,
     has_coordinates,
-    is_direction,
     names_of,
-    off_pattern,
     points_of,
-    role_of,
     roles_by_name,
 )
 

@@ -15,8 +15,8 @@ from cfgpu.backends.cpu import Array
 from cfgpu.core.checks import InputError
 from cfgpu.core.system import System, data_snr
 from cfgpu.io.contents import Contents, Margins, ReadLog, as_typed_list, short_list
+from cfgpu.io.headings import off_pattern, parallel_series
 from cfgpu.io.options import Column
-from cfgpu.io.tables import off_pattern, parallel_series
 from cfgpu.io.units import Scale
 
 # Free space loses more than this over the first metre, from 430 MHz up.

@@ -4,8 +4,7 @@
 then tells gains from names, coordinates and the rest, mostly by the words in the headings.
 """
 
-import re
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +15,7 @@ from cfgpu.backends.cpu import Array
 from cfgpu.core.checks import InputError
 from cfgpu.io.cells import Row, check_decimal_mark, is_number, is_word, to_complex, to_number
 from cfgpu.io.contents import Points, as_typed_list
+from cfgpu.io.headings import is_in_series, is_not_in_metres, is_unit_row, role_of
 from cfgpu.io.options import Column, Markers, match_columns, require_columns
 
 # These stand where a number would, so they never make a row a header or a column one of names.
@@ -23,35 +23,7 @@ _USUAL_MARKERS = {"", "na", "n/a", "#n/a", "null", "none", "-", "--", "—", "�
 _ROWS_COMPARED, _SIMILAR_DB = 20, 40
 
 
-# Headings, as patterns over their lower-case letters and digits.
-_AP = "aps?|accesspoints?|bs|basestations?|rrh|trp|gnb"
-_USER = "users?|ues?|terminals?"
-_NAME = "name|id|index|label|no|nr|number|row|unnamed0|receiver|transmitter|site|node|point|sample"
-_OWNER = f"({_AP}|{_USER}|rx|tx|pos|position|gps|utm|coord|coordinate|loc|location)?"
-_PLACE = "(pos|position|coord|coordinate)?"
-_METRES = "(in)?(m|meters?|metres?)"
-_ROLES = {
-    "name": f"({_AP}|{_USER}|rx|tx)({_NAME})?|{_NAME}|({_AP})({_USER})|({_USER})({_AP})",
-    "x": f"{_OWNER}(x|east|easting){_PLACE}({_METRES})?",
-    "y": f"{_OWNER}(y|north|northing){_PLACE}({_METRES})?",
-    "longitude": f"{_OWNER}(lon|lng|long|longitude)(deg|degrees)?",
-    "latitude": f"{_OWNER}(lat|latitude)(deg|degrees)?",
-    "other": f"{_OWNER}(z|alt|altitude|height|elevation){_PLACE}({_METRES})?"
-    "|time(stamp)?(s|ms|utc)?|date(time)?|speed|heading|floor|notes?|comments?",
-    "total": "(grand|sub)?totals?|sum|mean|average",
-}
-_UNIT = re.compile(
-    r"[\[(]?(dbm?|k?m|deg(rees)?|°|linear|mw|[kmg]hz|mbps|[-%$€£])?[\])]?", re.IGNORECASE
-)
-_NOT_IN_METRES = re.compile(
-    f"{_OWNER}(x|y|east|easting|north|northing){_PLACE}(in)?(km|cm|mm|ft|feet|px|pixels?)"
-)
-_MAC_ADDRESS = re.compile(r"([0-9a-f]{2}[:-]){5}[0-9a-f]{2}")
-_STEM = re.compile(r"([^\W\d_]*)(?:[\W_]*\d|[\W_]+\w)")
-_NUMBERED = re.compile(r"(\D*)(\d+)(\D*)")
-_MIN_SERIES = 3
-
-# Each is a key of `_ROLES`, "ignored", "position" for x + iy, or None for gains.
+# Each is what `role_of` gives, "ignored", "position" for x + iy, or None for gains.
 Roles = list[str | None]
 # The roles of a pair of coordinates, and whether they are in degrees.
 COORDINATES = (("x", "y", False), ("longitude", "latitude", True))
@@ -131,7 +103,7 @@ class Table:
 
 def find_table(rows: list[Row], markers: Markers) -> Table:
     """Find the header and the rows of data, and make them all one width."""
-    rows = [row for row in rows if not _is_unit_row(row.cells)]
+    rows = [row for row in rows if not is_unit_row(row.cells)]
     numeric = [row for row in rows if _has_number(row) and not _is_comment(row)]
     if not numeric:
         raise InputError("it holds no numbers; give a table with one gain for each AP and user")
@@ -277,7 +249,7 @@ def _trimmed(cells: list[str]) -> list[str]:
 def column_roles(table: Table, ignored: Collection[int] = ()) -> Roles:
     """Decide what each column holds, by its heading and then by its cells."""
     for index, name in enumerate(table.header):
-        if index not in ignored and _NOT_IN_METRES.fullmatch(_letters(name)):
+        if index not in ignored and is_not_in_metres(name):
             raise InputError(
                 f"column {name} is not in metres; convert it, or set ignore={as_typed_list([name])}"
             )
@@ -286,7 +258,7 @@ def column_roles(table: Table, ignored: Collection[int] = ()) -> Roles:
     texts = [i for i in open_columns if _is_text(table.column(i), table.markers, all_of_them=i > 0)]
     of_numbers = [table.header[index] for index in open_columns if index not in texts]
     for index in texts:  # names, or else an AP that hears nobody and has a marker in every row
-        if index == table.span.start or not _is_in_series(table.header[index], of_numbers):
+        if index == table.span.start or not is_in_series(table.header[index], of_numbers):
             roles[index] = "name"
     first = next((index for index in table.span if any(table.column(index))), 0)
     unlabelled = any(table.header) and not table.header[first]
@@ -329,72 +301,3 @@ def has_coordinates(x_role: str, y_role: str, roles: Roles) -> bool:
             "set ignore=, or set links=[AP,user,gain] if it has one row for each link"
         )
     return x_role in roles
-
-
-def role_of(heading: str) -> str | None:
-    """Return the key of `_ROLES` that a heading fits, or None for the name of an AP or user."""
-    word = _letters(heading)
-    return next((name for name, words in _ROLES.items() if re.fullmatch(words, word)), None)
-
-
-def _is_unit_row(cells: Sequence[str]) -> bool:
-    return all(_UNIT.fullmatch(cell) for cell in cells) and any(c.strip("-") for c in cells)
-
-
-def aps_or_users(words: Sequence[str]) -> str | None:
-    """Return "aps" or "users" if every word says so, as AP3, ue_12 or "user name" do."""
-    for name, pattern in (("aps", _AP), ("users", _USER)):
-        if words and all(re.fullmatch(f"({pattern})({_NAME})?\\d*", _letters(w)) for w in words):
-            return name
-    return None
-
-
-def is_direction(heading: str) -> bool:
-    """Whether this is only a point of the compass, which may as well name an AP or user."""
-    return _letters(heading) in ("north", "east", "south", "west")
-
-
-def off_pattern(names: Sequence[str]) -> list[bool] | None:
-    """Mark the names that break the pattern of most (AP1, AP2, AP3). None if most have none.
-
-    A name that ends in a number may be of a second kind of AP, so it is never marked.
-    """
-    stems = [_stem(name.lower()) for name in names]
-    common = Counter(stem for stem in stems if stem is not None).most_common(1)
-    if not common or common[0][1] < max(_MIN_SERIES, len(names) / 2):
-        return None
-    return [
-        stem != common[0][0] and bool(name) and not name[-1].isdecimal()
-        for name, stem in zip(names, stems, strict=True)
-    ]
-
-
-def _is_in_series(name: str, names: Sequence[str]) -> bool:
-    """Whether it is numbered like several of the others, as AP3 is among AP1, AP2 and AP4."""
-    if not (parts := _NUMBERED.fullmatch(name)) or not parts[1]:
-        return False
-    others = (_NUMBERED.fullmatch(other) for other in names if other != name)
-    return sum(bool(o and (o[1], o[3]) == (parts[1], parts[3])) for o in others) >= _MIN_SERIES - 1
-
-
-def parallel_series(names: Sequence[str]) -> list[str]:
-    """Find series with the same numbers, as loss_* and range_*: two quantities for each AP."""
-    numbers = defaultdict(list)
-    for match in filter(None, map(_NUMBERED.fullmatch, names)):
-        if len(_letters(match[1] + match[3])) > 1:  # A1, A2, B1, B2 is a grid
-            numbers[f"{match[1]}*{match[3]}"].append(match[2])
-    longest = max(numbers.values(), key=len, default=[])
-    patterns = [pattern for pattern, series in numbers.items() if series == longest]
-    return patterns if len(patterns) > 1 and len(longest) >= _MIN_SERIES else []
-
-
-def _stem(name: str) -> str | None:
-    """Return the part that the names of a series share, such as "ap" of "ap_12"."""
-    if _MAC_ADDRESS.search(name):
-        return "a MAC address"
-    match = _STEM.match(name)
-    return match and match[1]
-
-
-def _letters(heading: str) -> str:
-    return re.sub(r"[\W_]", "", heading.lower())

@@ -1,0 +1,106 @@
+"""What the words of a heading say: the role of its column, its unit, and the series it is in."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+
+# Headings, as patterns over their lower-case letters and digits.
+_AP = "aps?|accesspoints?|bs|basestations?|rrh|trp|gnb"
+_USER = "users?|ues?|terminals?"
+_NAME = "name|id|index|label|no|nr|number|row|unnamed0|receiver|transmitter|site|node|point|sample"
+_OWNER = f"({_AP}|{_USER}|rx|tx|pos|position|gps|utm|coord|coordinate|loc|location)?"
+_PLACE = "(pos|position|coord|coordinate)?"
+_METRES = "(in)?(m|meters?|metres?)"
+_ROLES = {
+    "name": f"({_AP}|{_USER}|rx|tx)({_NAME})?|{_NAME}|({_AP})({_USER})|({_USER})({_AP})",
+    "x": f"{_OWNER}(x|east|easting){_PLACE}({_METRES})?",
+    "y": f"{_OWNER}(y|north|northing){_PLACE}({_METRES})?",
+    "longitude": f"{_OWNER}(lon|lng|long|longitude)(deg|degrees)?",
+    "latitude": f"{_OWNER}(lat|latitude)(deg|degrees)?",
+    "other": f"{_OWNER}(z|alt|altitude|height|elevation){_PLACE}({_METRES})?"
+    "|time(stamp)?(s|ms|utc)?|date(time)?|speed|heading|floor|notes?|comments?",
+    "total": "(grand|sub)?totals?|sum|mean|average",
+}
+_UNIT = re.compile(
+    r"[\[(]?(dbm?|k?m|deg(rees)?|°|linear|mw|[kmg]hz|mbps|[-%$€£])?[\])]?", re.IGNORECASE
+)
+_NOT_IN_METRES = re.compile(
+    f"{_OWNER}(x|y|east|easting|north|northing){_PLACE}(in)?(km|cm|mm|ft|feet|px|pixels?)"
+)
+_MAC_ADDRESS = re.compile(r"([0-9a-f]{2}[:-]){5}[0-9a-f]{2}")
+_STEM = re.compile(r"([^\W\d_]*)(?:[\W_]*\d|[\W_]+\w)")
+_NUMBERED = re.compile(r"(\D*)(\d+)(\D*)")
+_MIN_SERIES = 3
+
+
+def role_of(heading: str) -> str | None:
+    """Return the key of `_ROLES` that a heading fits, or None for the name of an AP or user."""
+    word = _letters(heading)
+    return next((name for name, words in _ROLES.items() if re.fullmatch(words, word)), None)
+
+
+def is_not_in_metres(heading: str) -> bool:
+    return bool(_NOT_IN_METRES.fullmatch(_letters(heading)))
+
+
+def is_unit_row(cells: Sequence[str]) -> bool:
+    return all(_UNIT.fullmatch(cell) for cell in cells) and any(c.strip("-") for c in cells)
+
+
+def aps_or_users(words: Sequence[str]) -> str | None:
+    """Return "aps" or "users" if every word says so, as AP3, ue_12 or "user name" do."""
+    for name, pattern in (("aps", _AP), ("users", _USER)):
+        if words and all(re.fullmatch(f"({pattern})({_NAME})?\\d*", _letters(w)) for w in words):
+            return name
+    return None
+
+
+def is_direction(heading: str) -> bool:
+    """Whether this is only a point of the compass, which may as well name an AP or user."""
+    return _letters(heading) in ("north", "east", "south", "west")
+
+
+def off_pattern(names: Sequence[str]) -> list[bool] | None:
+    """Mark the names that break the pattern of most (AP1, AP2, AP3). None if most have none.
+
+    A name that ends in a number may be of a second kind of AP, so it is never marked.
+    """
+    stems = [_stem(name.lower()) for name in names]
+    common = Counter(stem for stem in stems if stem is not None).most_common(1)
+    if not common or common[0][1] < max(_MIN_SERIES, len(names) / 2):
+        return None
+    return [
+        stem != common[0][0] and bool(name) and not name[-1].isdecimal()
+        for name, stem in zip(names, stems, strict=True)
+    ]
+
+
+def is_in_series(name: str, names: Sequence[str]) -> bool:
+    """Whether it is numbered like several of the others, as AP3 is among AP1, AP2 and AP4."""
+    if not (parts := _NUMBERED.fullmatch(name)) or not parts[1]:
+        return False
+    others = (_NUMBERED.fullmatch(other) for other in names if other != name)
+    return sum(bool(o and (o[1], o[3]) == (parts[1], parts[3])) for o in others) >= _MIN_SERIES - 1
+
+
+def parallel_series(names: Sequence[str]) -> list[str]:
+    """Find series with the same numbers, as loss_* and range_*: two quantities for each AP."""
+    numbers = defaultdict(list)
+    for match in filter(None, map(_NUMBERED.fullmatch, names)):
+        if len(_letters(match[1] + match[3])) > 1:  # A1, A2, B1, B2 is a grid
+            numbers[f"{match[1]}*{match[3]}"].append(match[2])
+    longest = max(numbers.values(), key=len, default=[])
+    patterns = [pattern for pattern, series in numbers.items() if series == longest]
+    return patterns if len(patterns) > 1 and len(longest) >= _MIN_SERIES else []
+
+
+def _stem(name: str) -> str | None:
+    """Return the part that the names of a series share, such as "ap" of "ap_12"."""
+    if _MAC_ADDRESS.search(name):
+        return "a MAC address"
+    match = _STEM.match(name)
+    return match and match[1]
+
+
+def _letters(heading: str) -> str:
+    return re.sub(r"[\W_]", "", heading.lower())
