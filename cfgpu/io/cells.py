@@ -5,9 +5,9 @@ No formula or macro is run.
 
 import codecs
 import csv
+import gzip
 import io
 import re
-import unicodedata
 import warnings
 import zipfile
 from collections import defaultdict
@@ -19,8 +19,8 @@ from typing import Any, NamedTuple
 from cfgpu.core.checks import InputError, one_of
 from cfgpu.io.contents import ReadLog, reporting_damage, require_memory_for, short_list
 
-_WORKBOOKS = (".xlsx", ".xlsm")
-SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat", *_WORKBOOKS)
+WORKBOOKS = (".xlsx", ".xlsm")
+SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat", *WORKBOOKS)
 
 _MAX_BYTES = 200 * 10**6
 # With ASCII among them, charset_normalizer takes UTF-8 at once if the text looks right.
@@ -51,15 +51,47 @@ class Row(NamedTuple):
     cells: list[str]
 
 
+Headings = Callable[[Row], int]
+
+
 def read_rows(
-    path: Path, sheet: str | None, encoding: str | None, log: ReadLog, *, try_utf8: bool = False
+    path: Path,
+    sheet: str | None,
+    encoding: str | None,
+    log: ReadLog,
+    *,
+    try_utf8: bool = False,
+    headings: Headings = lambda _: 0,
 ) -> list[Row]:
-    """Return the rows of a workbook's sheet or of a text file, without the blank ones."""
-    if path.suffix.lower() in _WORKBOOKS:
-        return _read_sheet(path, sheet, log)
+    """Return the rows of a workbook's sheet or of a text file, without the blank ones.
+
+    Args:
+        headings: counts the expected headings in a row. The sheet or delimiter with most is taken.
+    """
+    if path.suffix.lower() in WORKBOOKS:
+        return _read_sheet(path, sheet, log, headings)
     if sheet:
         raise InputError("variable= does not apply to a text file; leave it out")
-    return split_rows(read_text(path, encoding, log, try_utf8=try_utf8))
+    return _split_rows(read_text(path, encoding, log, try_utf8=try_utf8), headings)
+
+
+def read_bytes(path: Path) -> bytes:
+    """Return the bytes of a text file, which may be gzipped."""
+    if path.suffix.lower() != ".gz":
+        require_text_size(path.stat().st_size)
+        return path.read_bytes()
+    with reporting_damage("pack it again"), gzip.open(path) as file:
+        data = file.read(_MAX_BYTES + 1)
+    require_text_size(len(data))
+    return data
+
+
+def require_text_size(size: int) -> None:
+    if size > _MAX_BYTES:
+        raise InputError(
+            f"it has more than {_MAX_BYTES / 1e6:.0f} MB of text, which is the limit; give a part "
+            "of it, or save gains as .npy, .npz or .mat"
+        )
 
 
 def read_text(path: Path, encoding: str | None, log: ReadLog, *, try_utf8: bool = False) -> str:
@@ -68,12 +100,7 @@ def read_text(path: Path, encoding: str | None, log: ReadLog, *, try_utf8: bool 
     Args:
         try_utf8: whether `encoding` was given for another file, so that this one may be in UTF-8.
     """
-    if (size := path.stat().st_size) > _MAX_BYTES:
-        raise InputError(
-            f"it has {size / 1e6:,.0f} MB and text is read up to {_MAX_BYTES / 1e6:.0f} MB; "
-            "save the gains as .npy, .npz or .mat"
-        )
-    text = decode(path.read_bytes(), encoding, log, try_utf8=try_utf8).rstrip("\0")
+    text = decode(read_bytes(path), encoding, log, try_utf8=try_utf8).rstrip("\0")
     if "\0" in text:
         raise InputError("it is not text; save it as CSV in UTF-8, or as .npy, .npz or .mat")
     return re.sub("\r+\n?", "\n", text).translate(dict.fromkeys(map(ord, "\ufeff\u200b\x1a")))
@@ -124,13 +151,18 @@ def _numeric_score(rows: list[Row]) -> tuple[float, ...]:
 
 # pandas and csv.Sniffer choose the wrong delimiter under a title or with decimal commas, and pandas
 # fills a line that was cut short with empty cells, which would pass for missing links.
-def split_rows(text: str, score: Callable[[list[Row]], Any] = _numeric_score) -> list[Row]:
-    """Split text into rows, by the delimiter whose first rows `score` best. Skip blank rows."""
+def _split_rows(text: str, headings: Headings) -> list[Row]:
+    """Split text into rows, by the delimiter that suits its first rows best. Skip blank rows."""
+
+    def score(delimiter: str) -> tuple[float, ...]:
+        rows = _try_split(sample, delimiter)
+        return _most_headings(rows, headings), *_numeric_score(rows)
+
     if _SPACED_COMPLEX.search(text, 0, _SAMPLE_CHARACTERS):
         text = _SPACED_COMPLEX.sub(r"\1\2", text)
     sample = "\n".join([line for line in text.split("\n") if line.strip()][:_SAMPLE_LINES])
     try:
-        return _split(text, max(_DELIMITERS, key=lambda mark: score(_try_split(sample, mark))))
+        return _split(text, max(_DELIMITERS, key=score))
     except csv.Error as error:
         raise InputError(f"it is not a table ({error}); check its quotation marks") from None
 
@@ -150,19 +182,29 @@ def _try_split(sample: str, delimiter: str) -> list[Row]:
         return []
 
 
-def _read_sheet(path: Path, name: str | None, log: ReadLog) -> list[Row]:
-    """Read the sheet of this name, or else the only visible one that holds a table of numbers."""
+def _most_headings(rows: list[Row], headings: Headings) -> int:
+    return max(map(headings, rows[:_SAMPLE_LINES]), default=0)
+
+
+def _read_sheet(path: Path, name: str | None, log: ReadLog, headings: Headings) -> list[Row]:
+    """Read the sheet of this name, or else the only visible one that holds the wanted table."""
     sheets, hidden = _load_sheets(path)
     if name is None:
-        shown = [title for title in sheets if title not in hidden]
-        tables = [title for title in shown if _has_table(sheets[title])]
-        tables = tables or [title for title in shown if sheets[title]] or shown[:1]
+        shown = {t: _most_headings(rows, headings) for t, rows in sheets.items() if t not in hidden}
+        tables = [title for title, count in shown.items() if 0 < count == max(shown.values())]
+        if len(tables) > 1:
+            raise InputError(
+                f"its sheets {short_list(tables)} all have the headings; save the one that you "
+                "mean as a file of its own, or for positions beside the gains, give its name"
+            )
+        tables = tables or [title for title in shown if _has_table(sheets[title])]
+        tables = tables or [title for title in shown if sheets[title]] or [*shown][:1]
         if len(tables) != 1:
             raise InputError(
                 f"cannot tell which sheet to read; set variable= (it has {short_list(tables)})"
             )
         name = tables[0]
-    rows = sheets[one_of("sheet in variable", name, sheets)]
+    rows = sheets[one_of("sheet", name, sheets)]
     if len(sheets) > 1:
         log.notes.append(f"sheet {name}")
     for line, cells in rows:
@@ -261,11 +303,6 @@ def as_cell(value: object) -> str:
     if isinstance(value, complex):
         return f"{value.real}{value.imag:+}j"
     return "" if value is None else " ".join(str(value).split("\n")).strip()
-
-
-def normalised_name(name: str) -> str:
-    """Return the form in which names are compared: macOS may store ë as e and an accent."""
-    return unicodedata.normalize("NFC", name)
 
 
 def check_decimal_mark(rows: list[Row], columns: Sequence[int]) -> None:

@@ -2,7 +2,6 @@
 
 import math
 import re
-import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -22,6 +21,7 @@ from cfgpu.io.contents import (
     short_list,
 )
 from cfgpu.io.headings import aps_or_users, is_direction, off_pattern, role_of
+from cfgpu.io.names import check_spellings
 from cfgpu.io.options import Column, Options, match_columns
 from cfgpu.io.tables import (
     COORDINATES,
@@ -217,8 +217,8 @@ def _read_links(table: Table, options: Options, log: ReadLog) -> Contents:
     setups, setup = _index_names(table, *setup_column) if setup_column else ([""], 0 * ap)
     shape = (len(setups), len(aps), len(users))
     require_memory_for(math.prod(shape), "check that links= names the columns [AP,user,gain]")
-    _check_spellings(aps, log)
-    _check_spellings(users, log)
+    check_spellings(aps, log)
+    check_spellings(users, log)
     if len(table.rows) > 2 and len(aps) == len(users) == len(table.rows):
         named = short_list([str(table.option_name(index)) for index in chosen])
         log.warnings.append(
@@ -283,19 +283,6 @@ def _index_names(table: Table, column: int) -> tuple[list[str], Array]:
         names = [match[0] for match in sorted(parts, key=lambda match: int(match[2]))]
     index_of = {name: index for index, name in enumerate(names)}
     return names, np.array([index_of[cell] for cell in cells])
-
-
-def _check_spellings(names: list[str], log: ReadLog) -> None:
-    """Warn if one name is typed in two ways, which would make two APs or users of it."""
-    seen: dict[str, str] = {}
-    for name in names:
-        plain = "".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
-        if seen.setdefault(plain, name) != name:
-            log.warnings.append(
-                f"{seen[plain]!r} and {name!r} are read as two names; if they are one, write it "
-                "one way in the columns of links="
-            )
-            return
 
 
 def _coordinate_pairs(table: Table, columns: list[int]) -> list[tuple[list[int], bool]]:

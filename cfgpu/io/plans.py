@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,8 +10,9 @@ import torch
 from torch import Tensor
 
 from cfgpu.core.checks import InputError
-from cfgpu.io.cells import Row, normalised_name, read_text, split_rows, to_number
-from cfgpu.io.contents import ReadLog
+from cfgpu.io.cells import Row, read_rows, to_number
+from cfgpu.io.contents import ReadLog, short_list
+from cfgpu.io.names import match_names, normalised_name
 from cfgpu.network.drops import Drops
 
 _NO_PILOT = -1
@@ -34,10 +36,9 @@ def read_plan(path: Path, drops: Drops, pilots: int, encoding: str | None = None
     """Read a plan. Users match by name or, in drops without names, by their number from 0."""
     log = ReadLog()
     try:
-        text = read_text(path, encoding, log, try_utf8=True)
+        rows = read_rows(path, None, encoding, log, try_utf8=True, headings=_is_header)
         for note in log.encoding_notes:
             print(f"In {path}, {note}")
-        rows = split_rows(text, lambda rows: any(map(_is_header, rows)))
         return _match_users(_read_entries(rows, pilots), drops)
     except OSError as error:
         reason = f"{error.strerror}; give a file that `cfgpu assign` wrote"
@@ -87,14 +88,22 @@ def _whole_number(line: int, column: str, cell: str, below: int) -> int:
 
 
 def _match_users(entries: dict[tuple[int | None, str], int], drops: Drops) -> Plan:
-    names = [
-        normalised_name(name.strip()) for name in drops.user_names or map(str, range(drops.users))
-    ]
-    if len(set(names)) < len(names):
-        twice = next(name for name in names if names.count(name) > 1)
-        raise InputError(f"the input has two users called {twice}; rename one")
-    planned = dict.fromkeys(name for _, name in entries)
-    if planned.keys().isdisjoint(names):
+    names = list(map(normalised_name, drops.user_names or map(str, range(drops.users))))
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"the input has two users called {twice[0]}; rename one")
+    planned = list(dict.fromkeys(name for _, name in entries))
+    # Each of the plan's users, with the name that the input has for it.
+    current: dict[str, str] = {}
+    for name, matches in zip(names, match_names(names, planned), strict=True):
+        for spelling in (planned[index] for index in matches):
+            if len(matches) > 1 or current.setdefault(spelling, name) != name:
+                raise InputError(
+                    f"its {spelling} may or may not be {name}, since several names differ only in "
+                    "letter case or blanks; spell them as the input does"
+                )
+    if respelt := [f"{old} for {new}" for old, new in current.items() if old != new]:
+        print(f"The plan has other spellings, and they are matched: {short_list(respelt)}.")
+    if not current:
         raise InputError(
             f"it has none of the input's users, such as {names[0]}; give a plan of the same site"
         )
@@ -106,5 +115,6 @@ def _match_users(entries: dict[tuple[int | None, str], int], drops: Drops) -> Pl
     # A plan of one setup serves whichever setup the input now is.
     setups = {setup for setup, _ in entries}
     plan_setups = [*setups] * len(drops) if len(setups) == 1 else drops.index.tolist()
-    labels = [[entries.get((setup, name), _NO_PILOT) for name in names] for setup in plan_setups]
-    return Plan(torch.tensor(labels), [name for name in planned if name not in set(names)])
+    pilot_of = {(setup, current.get(name)): pilot for (setup, name), pilot in entries.items()}
+    labels = [[pilot_of.get((setup, name), _NO_PILOT) for name in names] for setup in plan_setups]
+    return Plan(torch.tensor(labels), [name for name in planned if name not in current])

@@ -12,8 +12,9 @@ from cfgpu.core.checks import InputError
 from cfgpu.core.tensors import as_tensor
 from cfgpu.io import array_files
 from cfgpu.io.axes import as_points
-from cfgpu.io.cells import Row, is_number, normalised_name, read_rows, to_complex, to_number
+from cfgpu.io.cells import Row, is_number, read_rows, to_complex, to_number
 from cfgpu.io.contents import Points, ReadLog, short_list
+from cfgpu.io.names import normalised_name
 from cfgpu.io.options import Markers
 from cfgpu.io.tables import column_roles, counts_up, find_table, names_of, points_of
 

@@ -1,6 +1,6 @@
 """Read users' movements: SUMO's floating-car XML, or a table of time, name and position."""
 
-import gzip
+import io
 import math
 import re
 from collections import defaultdict
@@ -17,6 +17,7 @@ from cfgpu.core.checks import InputError
 from cfgpu.io import cells
 from cfgpu.io.cells import Row, to_number
 from cfgpu.io.contents import Points, ReadLog, reporting_damage, short_list
+from cfgpu.io.names import normalised_name, two_spellings
 from cfgpu.io.positions import in_metres
 
 _MOVERS = ("vehicle", "person", "container")
@@ -97,7 +98,7 @@ def read_trace(path: Path, units: str | None) -> Trace:
 
 
 def _from_xml(path: Path) -> Iterator[Sample]:
-    with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "rb") as file:
+    with io.BytesIO(cells.read_bytes(path)) as file:
         for _, step in ElementTree.iterparse(file):
             if step.tag == "timestep":
                 place = f"the timestep at {(time := step.get('time', ''))}"
@@ -109,16 +110,7 @@ def _from_xml(path: Path) -> Iterator[Sample]:
 
 
 def _rows_of(path: Path, log: ReadLog) -> list[Row]:
-    def headings_found(rows: list[Row]) -> int:
-        return max((len(_columns_of(row)) for row in rows), default=0)
-
-    if path.suffix.lower() in (".xlsx", ".xlsm"):
-        return cells.read_rows(path, None, None, log)
-    if path.suffix.lower() == ".gz":
-        text = cells.decode(gzip.decompress(path.read_bytes()), None, log).replace("\r", "\n")
-    else:
-        text = cells.read_text(path, None, log)
-    return cells.split_rows(text, headings_found)
+    return cells.read_rows(path, None, None, log, headings=lambda row: len(_columns_of(row)))
 
 
 def _columns_of(header: Row) -> dict[tuple[str, str], tuple[int, re.Match[str]]]:
@@ -173,7 +165,7 @@ def _trace_from(samples: list[Sample], units: str | None, log: ReadLog) -> Trace
             continue
         if not name:
             raise InputError(f"{place} has a position but no name; give it one")
-        rows = by_user[mover, cells.normalised_name(name)]
+        rows = by_user[mover, normalised_name(name)]
         if rows and time <= rows[-1][0]:
             raise InputError(
                 f"{place}: the times of {name} are out of order, with {time:g} s after "
@@ -195,10 +187,9 @@ def _trace_from(samples: list[Sample], units: str | None, log: ReadLog) -> Trace
     names = [name for _, name in by_user]
     if len(set(names)) < len(names):  # a person and a vehicle may share a name
         names = [f"{mover} {name}" for mover, name in by_user]
-    spellings = {name.casefold(): name for name in names}
-    for name in (name for name in names if not is_sumos and spellings[name.casefold()] != name):
+    if not is_sumos and (pair := two_spellings(names)):
         raise InputError(
-            f"{name} and {spellings[name.casefold()]} differ only in case; spell one user one way"
+            f"{pair[0]} and {pair[1]} differ only in case or spelling; spell one user one way"
         )
     longest = [_ABSENCE * interval for interval in usual]
     return Trace(tuple(names), tracks, step_s, max(listed) - min(listed), longest)

@@ -4,7 +4,7 @@ import pytest
 
 import cfgpu
 from cfgpu.io.plans import read_plan
-from tests.io.sites import APS, GAIN, gains, survey, write_rows
+from tests.io.sites import APS, GAIN, gains, save_workbook, survey, write_rows
 
 pytestmark = pytest.mark.filterwarnings("error")
 PLACES = np.array([10.5 + 20j, -3 - 4.25j, 0 + 7j, 1e3 + 0j])
@@ -165,3 +165,30 @@ def test_longitudes_and_latitudes_that_are_a_maps_metres_are_not_projected_again
         gains(write_rows(csv, survey(lon=east, lat=north * 100)), units="db")
     with pytest.warns(UserWarning, match="degrees and minutes"):
         gains(write_rows(csv, survey(lon=east, lat=north / 1000)), units="db")
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [("Mill Lane", "MILL LANE"), ("Mill Lane", "Mill\xa0Lane"), ("007", "7"), ("41", "41.0")],
+)
+def test_a_plan_matches_a_name_in_another_spelling_and_says_so(ours, theirs, csv, capsys):
+    write_rows(csv, [["user", "pilot"], [theirs, 1], ["Anna", 0], ["Ben", 1]])
+    plan = read_plan(csv, cfgpu.Drops(GAIN[:, :3], user_names=["Anna", "new", ours]), pilots=2)
+    assert (plan.labels.tolist(), plan.gone) == ([[0, -1, 1]], ["Ben"])
+    assert f"{theirs} for {ours}" in capsys.readouterr().out
+
+
+def test_a_name_that_matches_exactly_is_not_also_taken_for_its_other_spelling(csv):
+    drops = cfgpu.Drops(GAIN[:, :2], user_names=["ann", "Ann"])
+    assert read_plan(
+        write_rows(csv, [["user", "pilot"], ["Ann", 1]]), drops, 2
+    ).labels.tolist() == [[-1, 1]]
+    with pytest.raises(cfgpu.InputError, match="letter case"):
+        read_plan(write_rows(csv, [["user", "pilot"], ["ANN", 1]]), drops, 2)
+
+
+def test_a_plan_is_found_among_the_sheets_of_a_workbook(tmp_path):
+    plan = [["Monday"], [], ["User", "Pilot"], ["bo", 1], ["ann", 0]]
+    path = save_workbook(tmp_path / "plan.xlsx", loss=survey(), plan=plan)
+    drops = cfgpu.Drops(GAIN[:, :2], user_names=["ann", "bo"])
+    assert read_plan(path, drops, 2).labels.tolist() == [[0, 1]]
