@@ -219,6 +219,7 @@ class _CommandKeywords(TypedDict, total=False):
     ignore: Any
     links: Any
     encoding: Any
+    position_units: Any
     name: Any
     together: Any
     device: Any

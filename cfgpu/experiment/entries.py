@@ -41,7 +41,7 @@ _METRIC_FIELDS = ("name", "label", "unit", "depends_on")
 _LATER_KEYS = {
     *("serving_share", "serving_threshold_db", "ap_load", "strong_share"),
     *("carrier_hz", "ap_height_m", "user_height_m", "line_of_sight"),
-    *("speed_mps", "sample_s", "ageing", *vars(TrackKeys()), *vars(FollowKeys())),
+    *("speed_mps", "sample_s", "ageing", "position_units", *vars(TrackKeys()), *vars(FollowKeys())),
 }
 # The names of a run's columns and arrays, without `_ENDINGS`. A user's metric cannot have one.
 _RESERVED_NAMES = {

@@ -253,7 +253,9 @@ def site_digest(config: Mapping[str, Any]) -> list[str]:
     names = [file.name for file in gains] if gains[1:] else []
     files = [*gains, *(config.get(key) for key in ("ap_positions", "user_positions", "start"))]
     files += [trace for trace in as_list(config.get("mobility")) if trace not in MODELS]
-    return [file_digest(file) for file in files if isinstance(file, str | Path)] + names
+    # Positions may also be named as a variable or a sheet of the gains' file.
+    paths = [Path(file).expanduser() for file in files if isinstance(file, str | Path)]
+    return [file_digest(path) for path in paths if path.is_file()] + names
 
 
 def source_of(setting: Any) -> str | list[str]:

@@ -8,5 +8,7 @@
     .p2m       `insite`
 
 From there all go one way: `units` makes linear gains, `plausibility` warns about them, `positions`
-makes metres, and `reading` builds the `Drops`. `plans` reads an earlier pilot assignment.
+are matched by `names`, `degrees` makes metres of them, and `reading` builds the `Drops`.
+
+`plans` reads an earlier pilot assignment, and `traces` reads users' movements.
 """

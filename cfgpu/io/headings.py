@@ -8,17 +8,21 @@ from collections.abc import Sequence
 _AP = "aps?|accesspoints?|bs|basestations?|rrh|trp|gnb"
 _USER = "users?|ues?|terminals?"
 _NAME = "name|id|index|label|no|nr|number|row|unnamed0|receiver|transmitter|site|node|point|sample"
+_IDENTIFIER = (
+    "(site|cell|sector|node|tag|device|station|gateway|mast)(id|no|nr|number)|[pe]ci|bssid"
+)
 _OWNER = f"({_AP}|{_USER}|rx|tx|pos|position|gps|utm|coord|coordinate|loc|location)?"
 _PLACE = "(pos|position|coord|coordinate)?"
 _METRES = "(in)?(m|meters?|metres?)"
 _ROLES = {
-    "name": f"({_AP}|{_USER}|rx|tx)({_NAME})?|{_NAME}|({_AP})({_USER})|({_USER})({_AP})",
+    "name": f"({_AP}|{_USER}|rx|tx)({_NAME})?|{_NAME}|({_AP})({_USER})|({_USER})({_AP})"
+    f"|{_IDENTIFIER}",
     "x": f"{_OWNER}(x|east|easting){_PLACE}({_METRES})?",
     "y": f"{_OWNER}(y|north|northing){_PLACE}({_METRES})?",
     "longitude": f"{_OWNER}(lon|lng|long|longitude)(deg|degrees)?",
     "latitude": f"{_OWNER}(lat|latitude)(deg|degrees)?",
     "other": f"{_OWNER}(z|alt|altitude|height|elevation){_PLACE}({_METRES})?"
-    "|time(stamp)?(s|ms|utc)?|date(time)?|speed|heading|floor|notes?|comments?",
+    "|time(stamp)?(s|ms|utc)?|date(time)?|speed|heading|azimuth|(down)?tilt|floor|notes?|comments?",
     "total": "(grand|sub)?totals?|sum|mean|average",
 }
 _UNIT = re.compile(

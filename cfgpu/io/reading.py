@@ -12,13 +12,14 @@ from cfgpu.core.system import System, data_snr, valid_system
 from cfgpu.core.tensors import valid_device, valid_dtype
 from cfgpu.io import array_files, cells
 from cfgpu.io.contents import Contents, ReadLog, as_typed_list, short_list
+from cfgpu.io.degrees import in_metres
 from cfgpu.io.gain_arrays import read_arrays
 from cfgpu.io.gain_tables import read_table
 from cfgpu.io.insite import read_insite
 from cfgpu.io.options import Options
 from cfgpu.io.paths import INSITE, display_name, input_files
 from cfgpu.io.plausibility import check_levels, check_rows_and_columns
-from cfgpu.io.positions import in_metres, read_positions
+from cfgpu.io.positions import read_positions, with_units
 from cfgpu.io.tables import find_table
 from cfgpu.io.units import OVER_NOISE, Scale, ap_offsets, choose_units, to_linear
 from cfgpu.network.drops import SIZES, Drops, with_optional_correlation
@@ -39,6 +40,7 @@ def read_drops(
     offset_db: Any = 0.0,
     ap_positions: Any = None,
     user_positions: Any = None,
+    position_units: str | None = None,
     setup: int | None = None,
     wrap_m: float | None = None,
     system: System | None = None,
@@ -70,8 +72,11 @@ def read_drops(
         encoding: of a text file that is not in UTF-8 or UTF-16, such as "cp1251".
         transmit_power_dbm: the transmit power behind received powers, for `units="dbm"`.
         offset_db: added to the gains: a number, one for each AP, or a mapping from AP names.
-        ap_positions: coordinates in metres, or the path of a file of them.
+        ap_positions: coordinates, the path of a table, array or GeoJSON file of them, or the name
+            of a variable or sheet in the gains' file. A table's rows are matched by name.
         user_positions: the same for the users.
+        position_units: "metres", or "degrees" if x is the longitude and y the latitude. By default
+            metres, unless the headings say otherwise.
         setup: read only this one of the file's setups, counted from 0; −1 is the last.
         wrap_m: the period at which the site wraps around. By default it does not.
         system: gives the noise power, for gains that are relative to the noise.
@@ -97,7 +102,10 @@ def read_drops(
     log, label = ReadLog(), display_name(path)
     try:
         options = Options(missing, variable, units, axes, ignore, links, encoding)
-        contents = _read_contents(input_files(path), options, rows, log)
+        if position_units is not None:
+            one_of("position_units", position_units, ("metres", "degrees"))
+        files = input_files(path)
+        contents = _read_contents(files, options, rows, log)
         units, rows = choose_units(contents, units), _choose_rows(contents, rows, options)
 
         # Names and positions came by rows and columns. Now it is known which are the APs.
@@ -120,7 +128,11 @@ def read_drops(
             log.notes.append("positions are of the last setup only: setup=-1 reads it with them")
         for side, source in (("aps", ap_positions), ("users", user_positions)):
             if source is not None:
-                points[side] = read_positions(source, names.get(side), options.encoding, log)
+                points[side] = read_positions(
+                    source, files[0], names.get(side), options.encoding, log
+                )
+        if position_units or ap_positions is not None or not contents.restored:
+            points = with_units(points, position_units, log)
         metres, restored = in_metres(points, log), contents.restored
         carried: dict[str, Any] = {name: restored.get(name) for name in SIZES} | contents.fading
         drops = Drops(

@@ -17,8 +17,8 @@ from cfgpu.core.checks import InputError
 from cfgpu.io import cells
 from cfgpu.io.cells import Row, to_number
 from cfgpu.io.contents import Points, ReadLog, reporting_damage, short_list
+from cfgpu.io.degrees import in_metres, look_like_degrees
 from cfgpu.io.names import normalised_name, two_spellings
-from cfgpu.io.positions import in_metres
 
 _MOVERS = ("vehicle", "person", "container")
 _HEADINGS = {
@@ -36,8 +36,6 @@ _USUAL_UNITS = (None, "s", "sec", "seconds", "m", "metres", "meters", "deg", "°
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d\d):(\d\d(?:[.,]\d+)?)")
 # A gap in a user's samples that is this many times its usual interval is an absence.
 _ABSENCE = 1.5
-# Coordinates that could be degrees and span less than this are not taken for metres.
-_LEAST_METRES = 2.0
 
 
 class Sample(NamedTuple):
@@ -196,13 +194,12 @@ def _trace_from(samples: list[Sample], units: str | None, log: ReadLog) -> Trace
 
 
 def _metres(xy: Array, units: str | None, log: ReadLog) -> Array:
-    could_be_degrees = bool((abs(xy) <= (180, 90)).all())
-    if units is None and could_be_degrees and 0 < np.ptp(xy, axis=0).max() < _LEAST_METRES:
+    if units is None and look_like_degrees(xy):
         raise InputError(
-            "its positions look like longitudes and latitudes, since they all lie within "
-            f"{_LEAST_METRES:g} of each other; set trace_units=degrees, or trace_units=metres"
+            "its positions look like longitudes and latitudes; set trace_units=degrees, or "
+            "trace_units=metres"
         )
-    if units == "degrees" and not could_be_degrees:
+    if units == "degrees" and not (abs(xy) <= (180, 90)).all():
         raise InputError("its positions are too large for degrees; set trace_units=metres")
     return (
         in_metres({"users": Points(xy, in_degrees=True)}, log)["users"]

@@ -68,3 +68,4 @@ class InputKeys(Settings):
     ignore: Any = None
     links: Any = None
     encoding: Any = None
+    position_units: Any = None
