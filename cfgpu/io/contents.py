@@ -59,6 +59,7 @@ class Contents:
         values: (setups, rows, columns), or any shape with `repeats`. Complex ones become |h|².
         absent: which values were empty or marked as missing.
         locate: turns an index of `values` into a place in the file, such as "line 3, column 2".
+        power_unit: such as "mw", if the file says that the values are powers.
         rows: "aps" or "users", if the file tells.
         names, points: under "rows" and "columns", or under "aps" and "users" if the file tells.
         last_setup_only: whether the points belong to the last setup and no other.
@@ -74,6 +75,7 @@ class Contents:
     repeats: Repeats | None = None
     margins: Margins | None = None
     units: str | None = None
+    power_unit: str | None = None
     rows: str | None = None
     names: dict[str, list[str]] = field(default_factory=dict)
     points: dict[str, Points] = field(default_factory=dict)
@@ -127,12 +129,12 @@ def short_list(names: Sequence[str]) -> str:
 
 
 def as_typed_list(values: Sequence[str | int]) -> str:
-    """Format a list as it is typed on the command line."""
+    """Format a list as it is typed on the command line. It is whole, so that it can be pasted."""
     typed = [
         str(value) if re.fullmatch(r"[A-Za-z_][A-Za-z0-9_.-]*", str(value)) else repr(value)
-        for value in values[:_MAX_SHOWN]
+        for value in values
     ]
-    return f"[{','.join(typed)}{',...' * (len(values) > _MAX_SHOWN)}]"
+    return f"[{','.join(typed)}]"
 
 
 @contextmanager

@@ -18,6 +18,7 @@ from cfgpu.io.cells import Row, as_cell
 from cfgpu.io.contents import Contents, Margins, ReadLog, short_list
 from cfgpu.io.export import has_export_format, restore
 from cfgpu.io.gain_tables import read_table
+from cfgpu.io.headings import power_unit
 from cfgpu.io.options import Options, require_columns
 from cfgpu.io.tables import Table
 from cfgpu.io.units import LINEAR, OVER_NOISE
@@ -38,6 +39,8 @@ _MEDIAN_RANGES = {
     "db": (-220, -30),
     "path_loss_db": (30, 220),
     "dbm": (-200, -20),
+    "mw": (1e-20, 1e-2),
+    "w": (1e-23, 1e-5),
     "db_over_noise": (-120, 60),
     "linear_over_noise": (1e-12, 1e6),
 }
@@ -82,6 +85,7 @@ def read_arrays(path: Path, options: Options, rows: str | None, log: ReadLog) ->
     is_export = has_format and name == "gain"
     known = "db_over_noise" if is_r else _KNOWN_UNITS.get(last_part(name))
     contents.units = "linear" if is_export else known
+    contents.power_unit = power_unit([last_part(name)])
     axes.add_labels(contents, variables, options, log)
     if name not in top or options.has_many_axes or options.ignore:
         axes.drop_mismatched_labels(contents, name, log)

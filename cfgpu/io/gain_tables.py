@@ -20,7 +20,14 @@ from cfgpu.io.contents import (
     require_memory_for,
     short_list,
 )
-from cfgpu.io.headings import aps_or_users, is_direction, off_pattern, role_of
+from cfgpu.io.headings import (
+    aps_or_users,
+    has_other_unit,
+    is_direction,
+    off_pattern,
+    power_unit,
+    role_of,
+)
 from cfgpu.io.names import check_spellings
 from cfgpu.io.options import Column, Options, match_columns
 from cfgpu.io.tables import (
@@ -34,7 +41,8 @@ from cfgpu.io.tables import (
     roles_by_name,
 )
 
-_LEFT_OUT = ("other", "total", "ignored")
+_LEFT_OUT = ("other", "quantity", "total", "ignored")
+_OF_RECEIVED_POWER = re.compile(r"receiv|\brx|rss|rsrp", re.IGNORECASE)
 
 _NUMBERED = re.compile(r"(\D*)(\d{1,18})")
 
@@ -86,6 +94,12 @@ def _read_matrix(table: Table, options: Options, log: ReadLog) -> Contents:
             contents.points["columns"] = Points(table.coordinates(xy_rows, columns).T, in_degrees)
     contents.rows = _orientation(labels, contents.names)
     contents.margins = _margins(table, rows, columns, roles)
+    contents.power_unit = _power_unit(table, columns)
+    if not any(table.header) and not options.ignore and any(map(has_other_unit, table.title[-1:])):
+        log.warnings.append(
+            f"the line {table.title[-1][:60]!r} has units that are no gain's, but not one heading "
+            "for each column, so all are read as gains; mend that header, or set ignore="
+        )
 
     titles = [heading or f"column {i + 1}" for i, heading in enumerate(table.header)]
     every_line = zip(titles + (names or []), roles + row_roles, strict=False)
@@ -93,6 +107,14 @@ def _read_matrix(table: Table, options: Options, log: ReadLog) -> Contents:
     if unused or len(labels) > 1:
         log.notes.append(f"not read as gains: {short_list(list(filter(None, labels + unused)))}")
     return contents
+
+
+def _power_unit(table: Table, columns: list[int]) -> str | None:
+    """Return the unit of power that these columns have, by their headings or else by the title."""
+    headings = table.headings_with_units
+    titles = filter(_OF_RECEIVED_POWER.search, table.title)
+    stated = [[headings[index] for index in columns], *([title] for title in titles)]
+    return next(filter(None, map(power_unit, stated)), None)
 
 
 def _gain_columns(table: Table, roles: Roles, log: ReadLog) -> list[int]:
@@ -129,7 +151,7 @@ def _review_roles(
     names: Sequence[str], roles: Roles, cells: Callable[[int], list[str]], log: ReadLog
 ) -> None:
     """Correct, or warn about, the roles of columns or rows that may hold gains despite a name."""
-    named = [i for i, role in enumerate(roles) if role not in (None, "ignored", "total")]
+    named = [i for i, role in enumerate(roles) if role not in (None, *_LEFT_OUT[1:])]
     gains = [i for i, role in enumerate(roles) if role is None]
     directions = [i for i in named if is_direction(names[i])]
     # North and East can be coordinates, but not beside South or West, and not one alone.
@@ -232,6 +254,7 @@ def _read_links(table: Table, options: Options, log: ReadLog) -> Contents:
     )
     contents.repeats = Repeats(np.ravel_multi_index((setup, ap, user), shape), shape)
     contents.rows, contents.names = "aps", {"aps": aps, "users": users}
+    contents.power_unit = _power_unit(table, [gain_column])
 
     # A pair of coordinates belongs to the users if it is constant for each, or else to the APs.
     taken = {*chosen, *table.find("ignore", *options.ignore)}
@@ -287,7 +310,8 @@ def _index_names(table: Table, column: int) -> tuple[list[str], Array]:
 
 def _coordinate_pairs(table: Table, columns: list[int]) -> list[tuple[list[int], bool]]:
     """Pair the first x with the first y, and so on; failing those, longitude with latitude."""
-    roles = {index: role_of(table.header[index]) for index in columns}
+    headings = table.headings_with_units
+    roles = {index: role_of(headings[index]) for index in columns}
     for x_role, y_role, in_degrees in COORDINATES:
         first, second = ([i for i in columns if roles[i] == role] for role in (x_role, y_role))
         if first and len(first) == len(second):

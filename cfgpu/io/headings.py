@@ -19,15 +19,24 @@ _ROLES = {
     f"|{_IDENTIFIER}",
     "x": f"{_OWNER}(x|east|easting){_PLACE}({_METRES})?",
     "y": f"{_OWNER}(y|north|northing){_PLACE}({_METRES})?",
-    "longitude": f"{_OWNER}(lon|lng|long|longitude)(deg|degrees)?",
-    "latitude": f"{_OWNER}(lat|latitude)(deg|degrees)?",
+    "longitude": f"{_OWNER}((lon|lng|long|longitude)(deg|degrees)?|xdeg(rees)?)",
+    "latitude": f"{_OWNER}((lat|latitude)(deg|degrees)?|ydeg(rees)?)",
     "other": f"{_OWNER}(z|alt|altitude|height|elevation){_PLACE}({_METRES})?"
     "|time(stamp)?(s|ms|utc)?|date(time)?|speed|heading|azimuth|(down)?tilt|floor|notes?|comments?",
     "total": "(grand|sub)?totals?|sum|mean|average",
 }
-_UNIT = re.compile(
-    r"[\[(]?(dbm?|k?m|deg(rees)?|°|linear|mw|[kmg]hz|mbps|[-%$€£])?[\])]?", re.IGNORECASE
+# Units are spelt in their own letter case, since "Roof (S)" and "hall_m" are names of APs.
+_SHORT_UNITS = "m|s|ms|ns|[uµμ]s|cm|mm|ft"
+_LONG_UNITS = "(?i:km|met(?:er|re)s?|sec(?:onds)?|deg(?:rees)?|rad|[kmg]?hz|[kmg]?bps|mps|kmh)"
+_MEASURE = "(?i:d|dist|distance|range|length|radius|delay|toa|duration|depth|accuracy|error)"
+_OTHER_UNITS = f"{_SHORT_UNITS}|{_LONG_UNITS}|km/h|m/s|[kMG]?bit/s|°C?|%|V|hPa"
+_OTHER_QUANTITY = re.compile(
+    rf"[\[(]\s*(in )?({_OTHER_UNITS})\s*[\])]|[_ /]{_LONG_UNITS}$"
+    rf"|(?<![A-Za-z]){_MEASURE}(?![a-z]).*[_ /]({_SHORT_UNITS})$"
 )
+_POWER_UNITS = "[mnpuµμ]?w|(?:milli)?watts?|dbm|dbw"
+_POWER = re.compile(rf"[\[(_ /]({_POWER_UNITS})[\])>]*(?:$|[,;:.] )", re.IGNORECASE)
+_UNIT = re.compile(rf"[\[(]?(?i:db|linear|{_POWER_UNITS}|k?m|[-$€£]|(?-i:{_OTHER_UNITS}))?[\])]?")
 _NOT_IN_METRES = re.compile(
     f"{_OWNER}(x|y|east|easting|north|northing){_PLACE}(in)?(km|cm|mm|ft|feet|px|pixels?)"
 )
@@ -38,9 +47,30 @@ _MIN_SERIES = 3
 
 
 def role_of(heading: str) -> str | None:
-    """Return the key of `_ROLES` that a heading fits, or None for the name of an AP or user."""
+    """Return the key of `_ROLES` that a heading fits, or None for the name of an AP or user.
+
+    A "quantity" has a unit that no gain has.
+    """
     word = _letters(heading)
-    return next((name for name, words in _ROLES.items() if re.fullmatch(words, word)), None)
+    role = next((name for name, words in _ROLES.items() if re.fullmatch(words, word)), None)
+    return "quantity" if role is None and has_other_unit(heading) else role
+
+
+def has_other_unit(text: str) -> bool:
+    return bool(_OTHER_QUANTITY.search(text))
+
+
+def power_unit(headings: Sequence[str]) -> str | None:
+    """Return the unit of power, such as "mw", if all of these headings end in it."""
+    units = {match and match[1].lower() for match in map(_POWER.search, headings)}
+    unit = units.pop() if len(units) == 1 else None
+    return unit and re.sub("watts?", "w", unit).replace("milli", "m")
+
+
+def with_unit(heading: str, unit: str) -> str:
+    """Join a heading and its entry in a row of units, unless that says nothing about its role."""
+    joined = f"{heading} ({unit.strip('[]() ')})"
+    return joined if has_other_unit(joined) or power_unit([joined]) else heading
 
 
 def is_not_in_metres(heading: str) -> bool:

@@ -14,10 +14,11 @@ import numpy as np
 from cfgpu.backends.cpu import Array
 from cfgpu.core.checks import InputError
 from cfgpu.core.system import System, data_snr
+from cfgpu.io.cells import as_cell
 from cfgpu.io.contents import Contents, Margins, ReadLog, as_typed_list, short_list
 from cfgpu.io.headings import off_pattern, parallel_series
 from cfgpu.io.options import Column
-from cfgpu.io.units import Scale
+from cfgpu.io.units import POWERS, Scale
 
 # Free space loses more than this over the first metre, from 430 MHz up.
 _STRONGEST_DB = -25
@@ -26,6 +27,8 @@ _HIGHEST_SNR_DB = 100
 _WEAKEST_USABLE_DB = -180
 # A marker such as 0 dBm is at least this strong, and this far above every true reading.
 _SUSPECT_DB, _GAP_DB = -45, 15
+# A floor is the weakest value, and at least this share of a sample of the values.
+_FLOOR_SHARE, _FLOOR_SAMPLE = 0.1, 10**5
 
 # Of a larger matrix, only the first and last columns or rows are checked: extra ones go there.
 _MAX_LINES, _MAX_ENTRIES = 1200, 400
@@ -48,6 +51,9 @@ def check_levels(
     if not best.any():
         log.warnings.append("every link is missing or has no gain; check units= and missing=")
         return
+    if not contents.restored:
+        _check_power_unit(contents, scale, log)
+        _check_floor(contents, scale, log)
     is_explained = contents.margins is not None and contents.margins.has_outlier
     if is_explained or _check_strongest(contents, scale, log):
         return
@@ -60,6 +66,43 @@ def check_levels(
             f"and an SNR of {best_db + boost_db:.0f} dB, which no radio "
             f"{'has' if is_too_strong else 'can use'}; if the values are {causes}, set units= or "
             "offset_db=, and if some are not gains, set ignore= or missing="
+        )
+
+
+def _check_power_unit(contents: Contents, scale: Scale, log: ReadLog) -> None:
+    """Warn if the file calls its values powers, and nothing takes the transmit power out."""
+    unit = contents.power_unit
+    if unit in (None, scale.units) or scale.offset_db.any():
+        return
+    fix = f"units={unit}" if unit in POWERS else "units=dbm, mw or w, with offset_db= for the rest,"
+    log.warnings.append(
+        f"the file gives its values in {unit}, as received powers, but they are read with "
+        f"units={scale.units}; set {fix} and transmit_power_dbm="
+    )
+
+
+def _check_floor(contents: Contents, scale: Scale, log: ReadLog) -> None:
+    """Warn if many links share the weakest value, which a receiver writes for "not heard"."""
+    values, absent = contents.values, contents.absent
+    if values.size > _FLOOR_SAMPLE:
+        sample = np.unique(np.random.default_rng(0).integers(values.size, size=_FLOOR_SAMPLE))
+        values, absent = values.flat[sample], absent.flat[sample]
+    levels, counts = np.unique(values[~absent], return_counts=True)
+    level_db = scale.gain_db(levels, np.zeros(()))
+    order = np.flatnonzero(np.isfinite(level_db))
+    if len(order) < 3:
+        return
+    floor, *others = order[level_db[order].argsort()]
+    # Rounding to whole decibels makes any value repeat.
+    is_common = counts[floor] > max(2 * counts[others].max(), _FLOOR_SHARE * counts.sum(), 3)
+    stands_apart = counts[floor] > 2 and level_db[others[0]] - level_db[floor] > _GAP_DB
+    has_outlier = contents.margins is not None and contents.margins.has_outlier
+    is_that_column = has_outlier and counts[floor] <= contents.shape[1]
+    if (is_common or stands_apart) and not is_that_column:
+        marker = as_cell(float(levels[floor]))
+        log.warnings.append(
+            f"{counts[floor] / counts.sum():.0%} of the values are {marker}, the weakest; if that "
+            f"means that a link was not heard, set missing={marker}"
         )
 
 
@@ -151,12 +194,14 @@ def _outlier_columns(values: Array, gain_db: Array, rows: Array) -> dict[int, st
     present = np.isfinite(gain_db)
     present &= ~np.isin(values, _shared_extremes(values, present, possible))
     outliers = _impossible_columns(values, present, possible)
-    if values.shape[1] - len(outliers) < 3:
+    rest = np.delete(np.arange(values.shape[1]), list(outliers))
+    if len(rest) < 3:
         return outliers
+    values, gain_db, present = values[:, rest], gain_db[:, rest], present[:, rest]
     for reason, has_trait in _traits(values, gain_db, present, rows).items():
         has_trait = has_trait & present.all(0)
-        if 2 * has_trait.sum() < values.shape[1]:
-            outliers = dict.fromkeys(np.flatnonzero(has_trait).tolist(), reason) | outliers
+        if 2 * has_trait.sum() < len(rest):
+            outliers = dict.fromkeys(rest[has_trait].tolist(), reason) | outliers
     return outliers
 
 
@@ -179,7 +224,7 @@ def _impossible_columns(values: Array, present: Array, possible: Array) -> dict[
     count, beyond = present.sum(0), (present & ~possible).sum(0)
     outliers = (beyond >= np.maximum(2, count / 4)) | ((beyond == len(values)) & (beyond > 0))
     plausible = (count > 0) & (beyond == 0)
-    if not plausible.any() or outliers.sum() > max(12, plausible.sum()):
+    if not plausible.any():
         return {}
     return {
         index: f"no link has {_range_in_words(values[present[:, index], index])} in these units"

@@ -56,8 +56,9 @@ def read_drops(
     Args:
         path: CSV or other text, .xlsx, .npy, .npz, .mat, .h5 or .pt; or Wireless InSite's .p2m
             files, as a folder, a pattern or a list.
-        units: "linear", "db", "path_loss_db", "dbm", "db_over_noise" or "linear_over_noise".
-            Complex numbers are channel coefficients, and give |h|².
+        units: "linear", "db", "path_loss_db", "db_over_noise" or "linear_over_noise"; or for
+            received powers "dbm", "mw" or "w". Complex numbers are channel coefficients, and
+            give |h|².
         rows: what the rows of a matrix are: "aps" or "users".
         missing: the number or text, or a list of them, that marks a missing link. Empty cells
             and −inf dB always do.
@@ -70,7 +71,7 @@ def read_drops(
         links: in a table with a row for each link, the columns of the AP, the user, the gain and
             perhaps the setup. Repeated measurements are averaged in power.
         encoding: of a text file that is not in UTF-8 or UTF-16, such as "cp1251".
-        transmit_power_dbm: the transmit power behind received powers, for `units="dbm"`.
+        transmit_power_dbm: the transmit power behind received powers.
         offset_db: added to the gains: a number, one for each AP, or a mapping from AP names.
         ap_positions: coordinates, the path of a table, array or GeoJSON file of them, or the name
             of a variable or sheet in the gains' file. A table's rows are matched by name.

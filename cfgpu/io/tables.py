@@ -15,7 +15,7 @@ from cfgpu.backends.cpu import Array
 from cfgpu.core.checks import InputError
 from cfgpu.io.cells import Row, check_decimal_mark, is_number, is_word, to_complex, to_number
 from cfgpu.io.contents import Points, as_typed_list
-from cfgpu.io.headings import is_in_series, is_not_in_metres, is_unit_row, role_of
+from cfgpu.io.headings import is_in_series, is_not_in_metres, is_unit_row, role_of, with_unit
 from cfgpu.io.options import Column, Markers, match_columns, require_columns
 
 # These stand where a number would, so they never make a row a header or a column one of names.
@@ -31,11 +31,23 @@ COORDINATES = (("x", "y", False), ("longitude", "latitude", True))
 
 @dataclass
 class Table:
-    """Rows of equal width, under a header that is blank if the file has none."""
+    """Rows of equal width, under a header that is blank if the file has none.
+
+    Attributes:
+        units: the cells of a row of units, if there is one.
+        title: the lines above the data, apart from the header.
+    """
 
     header: list[str]
     rows: list[Row]
     markers: Markers
+    units: Sequence[str] = ()
+    title: Sequence[str] = ()
+
+    @property
+    def headings_with_units(self) -> list[str]:
+        units = [*self.units, *[""] * len(self.header)]
+        return list(map(with_unit, self.header, units))
 
     def column(self, index: int) -> list[str]:
         return [row.cells[index] for row in self.rows]
@@ -103,6 +115,7 @@ class Table:
 
 def find_table(rows: list[Row], markers: Markers) -> Table:
     """Find the header and the rows of data, and make them all one width."""
+    units = next((row.cells for row in rows if is_unit_row(row.cells) and row.cells[1:]), [])
     rows = [row for row in rows if not is_unit_row(row.cells)]
     numeric = [row for row in rows if _has_number(row) and not _is_comment(row)]
     if not numeric:
@@ -124,7 +137,8 @@ def find_table(rows: list[Row], markers: Markers) -> Table:
     has_header = first > 0 and _filled(rows[first - 1]) >= max(2, _filled(rows[first]) - 1)
     if first + 1 < len(rows) and not has_header and _is_numbered_header(rows[first]):
         first += 1
-    header = _header(rows[:first], width, any(row.cells[-1] for row in body))
+    header = _header(rows[:first], body)
+    title = [" ".join(row.cells) for row in rows[: first - any(header)]]
 
     kept = []
     for row in rows[first:]:
@@ -139,7 +153,8 @@ def find_table(rows: list[Row], markers: Markers) -> Table:
                 "complete or remove it, leaving cells empty for missing links"
             )
         kept.append(Row(row.line, (row.cells + [""] * width)[:width]))
-    return Table(header, kept, markers)
+    # Between blanks, an empty cell in the row of units leaves no trace.
+    return Table(header, kept, markers, [""] * (width - len(units)) + units, title)
 
 
 def _first_data_row(rows: list[Row], is_data: list[bool], width: int) -> int:
@@ -181,8 +196,9 @@ def _is_data_with_markers(rows: list[Row], index: int, is_label: list[bool]) -> 
     return bool(words) and (is_under_header or min(numbers) < 0 or len(set(words)) < len(words))
 
 
-def _header(above: list[Row], width: int, last_column_used: bool) -> list[str]:
+def _header(above: list[Row], body: list[Row]) -> list[str]:
     """Return the header, from the last of the rows above the data, or a blank one."""
+    width = len(body[0].cells)
     if not above or _filled(above[-1]) <= width // 2:
         return [""] * width
     cells = above[-1].cells
@@ -190,7 +206,7 @@ def _header(above: list[Row], width: int, last_column_used: bool) -> list[str]:
         cells = [cells[0].lstrip("#% "), *cells[1:]]
         cells = cells[1:] if not cells[0] and len(cells) > width else cells
         return cells if len(cells) == width else [""] * width
-    if len(cells) == width - 1 and last_column_used:
+    if len(cells) == width - 1 and any(row.cells[-1] for row in body):
         raise InputError(
             f"the header on line {above[-1].line} has {len(cells)} cells and the rows have "
             f"{width}; give every column a heading"
@@ -248,12 +264,14 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 def column_roles(table: Table, ignored: Collection[int] = ()) -> Roles:
     """Decide what each column holds, by its heading and then by its cells."""
-    for index, name in enumerate(table.header):
-        if index not in ignored and is_not_in_metres(name):
+    headings = table.headings_with_units
+    for index, heading in enumerate(headings):
+        if index not in ignored and is_not_in_metres(heading):
+            ignore = as_typed_list([table.header[index]])
             raise InputError(
-                f"column {name} is not in metres; convert it, or set ignore={as_typed_list([name])}"
+                f"column {heading} is not in metres; convert it, or set ignore={ignore}"
             )
-    roles = roles_by_name(table.header, ignored)
+    roles = roles_by_name(headings, ignored)
     open_columns = [index for index, role in enumerate(roles) if role is None]
     texts = [i for i in open_columns if _is_text(table.column(i), table.markers, all_of_them=i > 0)]
     of_numbers = [table.header[index] for index in open_columns if index not in texts]

@@ -11,8 +11,10 @@ from cfgpu.core.checks import InputError, number, one_of
 from cfgpu.io.contents import Contents, ReadLog, Repeats
 
 OVER_NOISE = ("db_over_noise", "linear_over_noise")
-UNITS = ("linear", "db", "path_loss_db", "dbm", *OVER_NOISE)
-LINEAR = ("linear", "linear_over_noise")
+# The units of received power, each with its 1 mW in dB.
+POWERS = {"dbm": 0.0, "mw": 0.0, "w": -30.0}
+UNITS = ("linear", "db", "path_loss_db", *POWERS, *OVER_NOISE)
+LINEAR = ("linear", "linear_over_noise", "mw", "w")
 
 
 class Scale:
@@ -26,12 +28,15 @@ class Scale:
     def __init__(
         self, units: str, transmit_power_dbm: Any, offset_db: Array, noise_w: float
     ) -> None:
-        if (units == "dbm") != (transmit_power_dbm is not None):
-            raise InputError("units=dbm and transmit_power_dbm= go together; set both or neither")
+        if (units in POWERS) != (transmit_power_dbm is not None):
+            named = units if units in POWERS else "dbm (or mw, or w)"
+            raise InputError(
+                f"units={named} and transmit_power_dbm= go together; set both or neither"
+            )
         self.units, self.offset_db = units, offset_db
         self.shift_db = 10 * math.log10(noise_w / 1e-3) if units in OVER_NOISE else 0.0
-        if units == "dbm":
-            self.shift_db = -number("transmit_power_dbm", transmit_power_dbm)
+        if units in POWERS:
+            self.shift_db = -POWERS[units] - number("transmit_power_dbm", transmit_power_dbm)
 
     def gain(self, values: Array, offset_db: Array) -> Array:
         with np.errstate(all="ignore"):

@@ -174,13 +174,83 @@ def test_aps_that_are_named_like_other_columns_give_a_warning(name, csv):
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_simulated_sites_give_no_warning_however_they_are_rounded_or_clipped(seed, tmp_path):
+def test_simulated_sites_give_no_warning_however_they_are_rounded(seed, tmp_path):
     random = np.random.default_rng(seed)
     aps, users = random.integers(2, 40), random.choice([2, 3, 5, 10, 40, 300])
     model = {"propagation": str(random.choice(["umi", "three_slope"]))}
     model["side_m"] = float(random.choice([50, 300, 1000]))
     gain = cfgpu.sample_drops(1, aps=int(aps), users=int(users), seed=seed, **model).gain[0]
     levels = (10 * gain.log10().double().numpy() + 20).round(random.choice([0, 1, 6]))
-    floor = np.percentile(levels, random.choice([0, 30, 70]), method="lower")
-    np.save(path := tmp_path / "a.npy", np.maximum(levels, floor).T)
+    np.save(path := tmp_path / "a.npy", levels.T)
     assert gains(path, rows="users", **DBM).shape == (1, aps, users)
+
+
+@pytest.mark.parametrize(
+    ("values", "floor", "options"),
+    [
+        (np.where(DB > -95, DB + 20, -200), "-200", DBM),
+        (np.where(DB > -110, DB + 20, -127.5), "-127.5", DBM),
+        (np.minimum(-DB, 95), "95", LOSS),
+        (np.maximum(GAIN, 1e-10), "1e-10", {}),
+    ],
+)
+def test_a_floor_for_links_that_were_not_heard_gives_a_warning(values, floor, options, csv):
+    with pytest.warns(UserWarning, match=f"not heard, set missing={floor}$"):
+        gains(write_rows(csv, survey(values)), **options)
+    assert_reads(csv, GAIN * (values != float(floor)), missing=floor, **options)
+
+
+@pytest.mark.parametrize(
+    ("units", "values", "heading", "above", "below"),
+    [
+        ("mw", GAIN * 100, "{} (mW)", [], []),
+        ("w", GAIN / 10, "{}_w", [], []),
+        ("w", GAIN / 10, "{}", [], [["", *"WWWW"]]),
+        ("mw", GAIN * 100, "{}", [["Received power in milliwatts"]], []),
+        ("dbm", DB + 20, "{} [dBm]", [], []),
+    ],
+)
+def test_received_powers_are_not_taken_for_gains_in_silence(
+    units, values, heading, above, below, csv
+):
+    _, *rows = survey(values)
+    write_rows(csv, [*above, ["user", *map(heading.format, APS)], *below, *rows])
+    as_gains = {"units": "db"} if units == "dbm" else {}
+    with pytest.warns(UserWarning, match=f"set units={units} and transmit_power_dbm="):
+        gains(csv, **as_gains)
+    assert_reads(csv, GAIN, units=units, transmit_power_dbm=20)
+    assert_reads(csv, GAIN, offset_db=10 if units == "w" else -20, **as_gains)
+
+
+def test_a_variable_may_say_that_it_holds_watts(tmp_path):
+    np.savez(path := tmp_path / "a.npz", rx_power_W=GAIN / 10)
+    with pytest.warns(UserWarning, match="set units=w "):
+        gains(path, rows="aps")
+
+
+@pytest.mark.parametrize("heading", ["Distance (m)", "range_m", "delay [ns]", "aoa_deg", "d"])
+def test_a_column_with_a_unit_that_no_gain_has_is_no_ap(heading, csv):
+    rows = survey(-DB, **{heading: [81.2, 95.5, 110.1, 70.4, 99.9, 104.3]})
+    rows[0][1:5] = ["Roof (S)", "hall_m", "roof_s", "yard W"]
+    if heading == "d":
+        rows.insert(1, ["", "dB", "dB", "dB", "dB", "m"])
+    assert_reads(write_rows(csv, rows), GAIN, **LOSS)
+
+
+def test_a_ray_tracers_table_is_read_under_any_suffix_or_its_header_is_blamed(tmp_path):
+    rows = [[k + 1, 10 * k, 5, 1.5, 80.5 + 3 * k, -DB[0, k]] for k in range(6)]
+    header = ["#", "<X(m)>", "<Y(m)>", "<Z(m)>", "<Distance(m)>", "<PathLoss(dB)>"]
+    path = write_rows(tmp_path / "a.txt", [header, *rows], " ")
+    assert_reads(path, GAIN[:1], rows="users", **LOSS)
+    write_rows(path, [["# n, distance (m), loss (dB)"], *(row[4:] for row in rows)], " ")
+    with pytest.warns(UserWarning, match="no gain's.*ignore="):
+        gains(path, rows="users", **LOSS)
+
+
+def test_the_advice_to_ignore_many_columns_works_as_it_stands(csv):
+    extra = {f"q{'abcdefghijklmno'[i]}": 400.5 + i + np.arange(6) ** 2 for i in range(15)}
+    write_rows(csv, survey(-DB, **extra))
+    with pytest.warns(UserWarning) as caught:
+        gains(csv, **LOSS)
+    advice = re.search(r"ignore=\[(.*?)\]", str(caught[0].message))[1]
+    assert_reads(csv, GAIN, ignore=advice.split(","), **LOSS)
