@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from cfgpu.core.checks import InputError
 from cfgpu.io.cells import decode
 from cfgpu.io.contents import Contents, Points, ReadLog, Repeats
 from cfgpu.io.options import AXES, Options
+from cfgpu.io.units import LINEAR
 from cfgpu.io.variables import Cells, Variables, as_array
 
 _POSITIONS = {"aps": ("ap_positions", "APpositions"), "users": ("user_positions", "UEpositions")}
@@ -18,6 +20,27 @@ _NAMES = {"aps": "ap_names", "users": "user_names"}
 LABEL_VARIABLES = (*_POSITIONS["aps"], *_POSITIONS["users"], *_NAMES.values())
 # As the book's and Ngo's scripts call them. With L beside it, M is the antennas.
 _COUNTS = {"aps": ("L", "M"), "users": ("K",), "setups": ("nbrOfSetups",)}
+_HERMITIAN_WITHIN = 1e-4
+
+
+class Covariances(NamedTuple):
+    gain: Array  # (setups, aps, users): the trace over N, in the units of the matrices
+    correlation: Array  # (setups, aps, users, N, N)
+
+    @classmethod
+    def of(cls, matrices: Array) -> "Covariances":
+        matrices, size = matrices.astype(complex), matrices.shape[-1]
+        gain = np.trace(matrices, axis1=-2, axis2=-1).real / size
+        is_zero = ~matrices.any((-2, -1), keepdims=True)
+        with np.errstate(all="ignore"):
+            scaled = matrices / np.abs(gain)[..., None, None]
+        return cls(gain, np.where(is_zero, np.eye(size), scaled))
+
+    def as_variable(self, units: str | None) -> Array:
+        """Return the gains as MATLAB would hold them: setups last, and in dB unless linear."""
+        gain = np.moveaxis(self.gain, 0, -1)
+        with np.errstate(all="ignore"):
+            return gain if units in LINEAR else 10 * np.log10(gain)
 
 
 def arrange_axes(name: str, raw: Array, absent: Array, options: Options, matlab: bool) -> Contents:
@@ -31,6 +54,7 @@ def arrange_axes(name: str, raw: Array, absent: Array, options: Options, matlab:
             f"{name} is {size_text(raw.shape)}, and axes= has {len(named)} names; "
             "give one for each axis"
         )
+    _check_covariances(name, raw, named)
     if not named and (raw.ndim > 3 or (raw.ndim == 3 and raw.dtype.kind == "c")):
         raise InputError(
             f"{name} is {size_text(raw.shape)}; set axes= to a name for each axis: setups, aps, "
@@ -39,8 +63,12 @@ def arrange_axes(name: str, raw: Array, absent: Array, options: Options, matlab:
     axes = named if options.has_many_axes else default_axes(raw.ndim, matlab)
     order = sorted(range(raw.ndim), key=lambda axis: AXES.index(axes[axis]))
     sizes = [math.prod(n for n, a in zip(raw.shape, axes, strict=True) if a == k) for k in AXES]
-    setups, aps, users, repeats = sizes
-    shape = sizes if repeats > 1 else sizes[:3]
+    setups, aps, users, repeats, _ = sizes
+    if "covariance" in axes:
+        size = raw.shape[order[-1]]
+        matrices = np.where(absent, 0, raw).transpose(order).reshape(*sizes[:4], size, size)
+        return _of_covariances(name, Covariances.of(matrices.mean(3)))
+    shape = sizes[:4] if repeats > 1 else sizes[:3]
     transposed_shape = tuple(raw.shape[axis] for axis in order)
 
     def locate(*position: int) -> str:
@@ -54,6 +82,47 @@ def arrange_axes(name: str, raw: Array, absent: Array, options: Options, matlab:
         link = np.arange(setups * aps * users).reshape(setups, aps, users, 1)
         contents.repeats = Repeats(link, (setups, aps, users))
     return contents
+
+
+def _check_covariances(name: str, raw: Array, named: tuple[str, ...]) -> None:
+    """Raise unless `named` has "covariance" for just the two axes that hold such matrices."""
+    stated = [axis for axis, kind in enumerate(named) if kind == "covariance"]
+    if stated and (len(stated) != 2 or not _are_covariances(raw, *stated)):
+        raise InputError(
+            f"axes= must name two axes of {name} covariance, which hold Hermitian matrices; for "
+            "the antennas of channel coefficients, use mean"
+        )
+    free = [axis for axis in range(raw.ndim) if named[axis : axis + 1] in ((), ("mean",))]
+    for pair in itertools.combinations(free, 2) if raw.ndim > 3 else ():
+        # The mean of equal entries is their trace over N, so those are read rightly anyway.
+        varies = (raw.take([0], pair[0]) != raw.take([-1], pair[0])).any()
+        if varies and _are_covariances(raw, *pair):
+            rest = iter(["aps", "users", *["setups"] * raw.ndim])
+            kinds = ["covariance" if axis in pair else next(rest) for axis in range(raw.ndim)]
+            raise InputError(
+                f"{name} holds covariance matrices, whose entries are not channels; name their two "
+                f"axes so, as in axes=[{','.join(kinds)}]"
+            )
+
+
+def _are_covariances(raw: Array, first: int, second: int) -> bool:
+    """Whether the matrices along two axes are Hermitian, with no negative power."""
+    if raw.shape[first] != raw.shape[second]:
+        return False
+    power = np.diagonal(raw, 0, first, second).real
+    if not (power >= 0).all():
+        return False
+    asymmetry = np.abs(raw - raw.swapaxes(first, second).conj()).max((first, second))
+    return bool((asymmetry <= _HERMITIAN_WITHIN * power.max(-1)).all())
+
+
+def _of_covariances(name: str, covariances: Covariances) -> Contents:
+    def locate(*link: int) -> str:
+        return "the mean diagonal of {} for setup {}, AP {} and user {}".format(name, *link)
+
+    gain, correlation = covariances
+    fading = {"correlation": correlation}
+    return Contents(gain, gain == 0, locate, fading=fading, correlation_from_r=True)
 
 
 def default_axes(count: int, matlab: bool, rows: str | None = "aps") -> tuple[str, ...]:

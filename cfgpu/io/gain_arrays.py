@@ -6,7 +6,6 @@ The variables of the book's code (Demir, Björnson and Sanguinetti) and of Ngo's
 from collections import Counter
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from cfgpu.backends.cpu import Array
 from cfgpu.core.checks import InputError
 from cfgpu.io import axes
 from cfgpu.io.array_files import open_variables
+from cfgpu.io.axes import Covariances
 from cfgpu.io.cells import Row, as_cell
 from cfgpu.io.contents import Contents, Margins, ReadLog, short_list
 from cfgpu.io.export import has_export_format, restore
@@ -49,17 +49,6 @@ _MEDIAN_RANGES = {
 _COVARIANCES = "R"
 
 
-class Covariances(NamedTuple):
-    gain: Array  # (setups, aps, users): the trace over N, in the units of R
-    correlation: Array  # (setups, aps, users, N, N)
-
-    def as_variable(self, units: str | None) -> Array:
-        """Return the gains as MATLAB would hold them: setups last, and in dB unless linear."""
-        gain = np.moveaxis(self.gain, 0, -1)
-        with np.errstate(all="ignore"):
-            return gain if units in LINEAR else 10 * np.log10(gain)
-
-
 def read_arrays(path: Path, options: Options, rows: str | None, log: ReadLog) -> Contents:
     """Read the gains in a file of arrays. The option `rows` affects only a warning here."""
     top = open_variables(path)
@@ -91,7 +80,7 @@ def read_arrays(path: Path, options: Options, rows: str | None, log: ReadLog) ->
         axes.drop_mismatched_labels(contents, name, log)
     has_aps_in_rows = contents.units or options.has_many_axes
     contents.rows = "aps" if has_aps_in_rows else axes.rows_by_counts(contents)
-    if r is not None:
+    if r is not None and not contents.fading:
         _add_correlation(contents, r, name, log)
     if has_format:
         restore(contents, variables, raw.dtype)
@@ -134,6 +123,8 @@ def _array_contents(
 ) -> Contents:
     """Apply `missing`, `axes` and `ignore`. What a sparse matrix omits is missing, in any units."""
     absent = options.markers.mask(raw) | (raw == 0) if sparse else options.markers.mask(raw)
+    if "covariance" in options.axes and options.units not in (None, *LINEAR):
+        raise InputError("covariances are linear; set units=linear or units=linear_over_noise")
     contents = axes.arrange_axes(name, raw, absent, options, matlab)
     if raw.dtype == np.float16 and 0 <= np.median(raw) < 1:
         log.warnings.append(
@@ -300,13 +291,7 @@ def _read_covariances(variables: Variables, asked_for: bool) -> Covariances | No
         return None
     if raw.dtype.kind not in "fc" or raw.ndim not in (4, 5) or raw.shape[0] != raw.shape[1]:
         return None
-    matrices = raw.reshape(*raw.shape[:4], -1).transpose(4, 2, 3, 0, 1).astype(complex)
-    size = raw.shape[0]
-    gain = np.trace(matrices, axis1=-2, axis2=-1).real / size
-    is_zero = ~matrices.any((-2, -1), keepdims=True)
-    with np.errstate(all="ignore"):
-        correlation = np.where(is_zero, np.eye(size), matrices / np.abs(gain)[..., None, None])
-    return Covariances(gain, correlation)
+    return Covariances.of(raw.reshape(*raw.shape[:4], -1).transpose(4, 2, 3, 0, 1))
 
 
 def _add_correlation(contents: Contents, covariances: Covariances, name: str, log: ReadLog) -> None:

@@ -65,7 +65,8 @@ def read_drops(
         variable: the array, `struct.field` or sheet that holds the gains. The book's `R` in a .mat
             file gives the correlation, and the gains too if nothing else does.
         axes: a name for each axis of an array: "setups", "aps", "users", or "mean" to average it
-            in power. Axes of one name are flattened, the last fastest.
+            in power. Axes of one name are flattened, the last fastest. Two axes named "covariance"
+            hold a matrix for each link, which gives its gain and its correlation.
         ignore: the columns that hold no gains: headings, patterns such as "*ID", or numbers from
             0, where −1 is the last.
         links: in a table with a row for each link, the columns of the AP, the user, the gain and

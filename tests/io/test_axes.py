@@ -107,3 +107,30 @@ def test_axes_that_do_not_fit_are_rejected(options, message, tmp_path):
     np.save(tmp_path / "a.npy", GAIN)
     with pytest.raises(cfgpu.InputError, match=message):
         gains(tmp_path / "a.npy", **options)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("matlab", [False, True])
+def test_covariances_under_any_name_are_never_averaged_like_channels(is_complex, matlab, tmp_path):
+    off = 0.3 + 0.4j * is_complex if is_complex else 0.3
+    correlation = np.array([[1.2, off], [np.conj(off), 0.8]])
+    matrices, axes = GAIN[..., None, None] * correlation, ["aps", "users", *["covariance"] * 2]
+    if matlab:
+        axes = axes[2:] + axes[:2]
+        scipy.io.savemat(path := tmp_path / "a.mat", {"C": matrices.transpose(2, 3, 0, 1)})
+    else:
+        np.save(path := tmp_path / "a.npy", matrices)
+    for tried in (None, [name.replace("covariance", "mean") for name in axes]):
+        with pytest.raises(cfgpu.InputError, match=rf"as in axes=\[{','.join(axes)}\]"):
+            cfgpu.read_drops(path, axes=tried)
+    drops = cfgpu.read_drops(path, axes=axes)
+    np.testing.assert_allclose(drops.gain[0], GAIN)
+    np.testing.assert_allclose(drops.correlation[0, 3, 5], correlation)
+
+
+def test_square_channel_matrices_are_not_covariances(tmp_path):
+    phases = np.exp(2j * np.random.default_rng(0).random((4, 6, 2, 2)))
+    np.save(path := tmp_path / "a.npy", np.sqrt(GAIN)[..., None, None] * phases)
+    assert_reads(path, GAIN, axes=["aps", "users", "mean", "mean"])
+    with pytest.raises(cfgpu.InputError, match=r"Hermitian.*use mean"):
+        cfgpu.read_drops(path, axes=["aps", "users", "covariance", "covariance"])
