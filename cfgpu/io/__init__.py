@@ -3,7 +3,8 @@
 `paths` finds the file and `options` checks the options. One of three readers then fills a
 `Contents`, with the numbers as the file has them:
 
-    a table    `cells` (bytes → rows) → `tables` and `headings` (roles of columns) → `gain_tables`
+    a table    `cells` (bytes → rows) → `tables` and `headings` (roles of columns) →
+               `gain_tables`, and `joining` for a file for each AP
     an array   `array_files` (`matlab`, `hdf5`) → `variables` → `gain_arrays` → `axes`
     .p2m       `insite`
 

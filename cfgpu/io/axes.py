@@ -58,17 +58,18 @@ def arrange_axes(name: str, raw: Array, absent: Array, options: Options, matlab:
     if not named and (raw.ndim > 3 or (raw.ndim == 3 and raw.dtype.kind == "c")):
         raise InputError(
             f"{name} is {size_text(raw.shape)}; set axes= to a name for each axis: setups, aps, "
-            "users, or mean for antennas, subcarriers and time"
+            "users, mean for antennas, subcarriers and time, or sum for paths and taps"
         )
     axes = named if options.has_many_axes else default_axes(raw.ndim, matlab)
     order = sorted(range(raw.ndim), key=lambda axis: AXES.index(axes[axis]))
     sizes = [math.prod(n for n, a in zip(raw.shape, axes, strict=True) if a == k) for k in AXES]
-    setups, aps, users, repeats, _ = sizes
+    setups, aps, users, averaged, summed, _ = sizes
+    repeats = averaged * summed
     if "covariance" in axes:
         size = raw.shape[order[-1]]
-        matrices = np.where(absent, 0, raw).transpose(order).reshape(*sizes[:4], size, size)
-        return _of_covariances(name, Covariances.of(matrices.mean(3)))
-    shape = sizes[:4] if repeats > 1 else sizes[:3]
+        matrices = np.where(absent, 0, raw).transpose(order).reshape(*sizes[:3], -1, size, size)
+        return _of_covariances(name, Covariances.of(matrices.sum(3) / averaged))
+    shape = [*sizes[:3], averaged, summed] if repeats > 1 else sizes[:3]
     transposed_shape = tuple(raw.shape[axis] for axis in order)
 
     def locate(*position: int) -> str:
@@ -79,8 +80,8 @@ def arrange_axes(name: str, raw: Array, absent: Array, options: Options, matlab:
     values, absent = (array.transpose(order).reshape(shape) for array in (raw, absent))
     contents = Contents(values, absent, locate)
     if repeats > 1:
-        link = np.arange(setups * aps * users).reshape(setups, aps, users, 1)
-        contents.repeats = Repeats(link, (setups, aps, users))
+        link = np.arange(setups * aps * users).reshape(setups, aps, users, 1, 1)
+        contents.repeats = Repeats(link, (setups, aps, users), has_parts=summed > 1)
     return contents
 
 
@@ -92,7 +93,7 @@ def _check_covariances(name: str, raw: Array, named: tuple[str, ...]) -> None:
             f"axes= must name two axes of {name} covariance, which hold Hermitian matrices; for "
             "the antennas of channel coefficients, use mean"
         )
-    free = [axis for axis in range(raw.ndim) if named[axis : axis + 1] in ((), ("mean",))]
+    free = [axis for axis in range(raw.ndim) if named[axis : axis + 1] in ((), ("mean",), ("sum",))]
     for pair in itertools.combinations(free, 2) if raw.ndim > 3 else ():
         # The mean of equal entries is their trace over N, so those are read rightly anyway.
         varies = (raw.take([0], pair[0]) != raw.take([-1], pair[0])).any()

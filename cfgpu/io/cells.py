@@ -18,9 +18,7 @@ from typing import Any, NamedTuple
 
 from cfgpu.core.checks import InputError, one_of
 from cfgpu.io.contents import ReadLog, reporting_damage, require_memory_for, short_list
-
-WORKBOOKS = (".xlsx", ".xlsm")
-SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".dat", *WORKBOOKS)
+from cfgpu.io.paths import WORKBOOKS
 
 _MAX_BYTES = 200 * 10**6
 # With ASCII among them, charset_normalizer takes UTF-8 at once if the text looks right.

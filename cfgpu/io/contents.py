@@ -32,6 +32,7 @@ class Repeats(NamedTuple):
 
     link: Array  # broadcasts against the values: an index into the flattened shape
     shape: tuple[int, int, int]
+    has_parts: bool = False  # whether the values' last axis holds parts, whose powers add up
 
 
 @dataclass

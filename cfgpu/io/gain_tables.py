@@ -4,12 +4,13 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from cfgpu.backends.cpu import Array
 from cfgpu.core.checks import InputError
-from cfgpu.io.cells import Row, check_decimal_mark, to_number
+from cfgpu.io.cells import Row, check_decimal_mark, read_rows, to_number
 from cfgpu.io.contents import (
     Contents,
     Margins,
@@ -22,6 +23,7 @@ from cfgpu.io.contents import (
 )
 from cfgpu.io.headings import (
     aps_or_users,
+    complex_pairs,
     has_other_unit,
     is_direction,
     off_pattern,
@@ -35,6 +37,7 @@ from cfgpu.io.tables import (
     Roles,
     Table,
     column_roles,
+    find_table,
     has_coordinates,
     names_of,
     points_of,
@@ -48,6 +51,11 @@ _NUMBERED = re.compile(r"(\D*)(\d{1,18})")
 
 _CELLS_COMPARED = 200
 _SIMILAR_DB = 15
+
+
+def read_table_file(path: Path, options: Options, log: ReadLog) -> Contents:
+    rows = read_rows(path, options.variable, options.encoding, log)
+    return read_table(find_table(rows, options.markers), options, log)
 
 
 def read_table(table: Table, options: Options, log: ReadLog) -> Contents:
@@ -76,10 +84,15 @@ def _read_matrix(table: Table, options: Options, log: ReadLog) -> Contents:
     if not rows or not columns:
         raise InputError("it has no column of gains; give one number for each AP and user")
 
-    values, absent = table.numbers(rows, columns)
+    pairs = complex_pairs({index: table.header[index] for index in columns})
+    if 2 * len(pairs) == len(columns):
+        columns = [real for real, _ in pairs.values()]
+        headings = {real: name or table.header[real] for name, (real, _) in pairs.items()}
+        table = replace(table, header=[headings.get(i, h) for i, h in enumerate(table.header)])
+    values, absent = _values(table, rows, columns, dict(pairs.values()))
     contents = Contents(
         values[None],
-        absent[None] | options.markers.mask(values),
+        absent[None],
         lambda _, row, column: table.locate(rows[row], columns[column]),
     )
     if names is not None:
@@ -107,6 +120,18 @@ def _read_matrix(table: Table, options: Options, log: ReadLog) -> Contents:
     if unused or len(labels) > 1:
         log.notes.append(f"not read as gains: {short_list(list(filter(None, labels + unused)))}")
     return contents
+
+
+def _values(
+    table: Table, rows: Sequence[int], columns: list[int], imaginary: dict[int, int]
+) -> tuple[Array, Array]:
+    """Return the values, and which are missing. `imaginary` has the partners of real parts."""
+    values, absent = table.numbers(rows, columns)
+    absent |= table.markers.mask(values)
+    if not imaginary.keys() >= set(columns):
+        return values, absent
+    other, is_other_absent = _values(table, rows, [imaginary[index] for index in columns], {})
+    return values + 1j * other, absent | is_other_absent
 
 
 def _power_unit(table: Table, columns: list[int]) -> str | None:
@@ -233,6 +258,10 @@ def _margins(table: Table, rows: list[int], columns: list[int], roles: Roles) ->
 def _read_links(table: Table, options: Options, log: ReadLog) -> Contents:
     """Read a table with a row for each link, or for each measurement of one."""
     ap_column, user_column, gain_column, *setup_column = chosen = _link_columns(table, options)
+    imaginary = dict(complex_pairs(dict(enumerate(table.header))).values())
+    if gain_column in imaginary:
+        setup_column = [index for index in setup_column if index != imaginary[gain_column]]
+        chosen = [*chosen, imaginary[gain_column]]
     table = replace(table, rows=[row for row in table.rows if not _is_total(row, chosen[:2])])
     aps, ap = _index_names(table, ap_column)
     users, user = _index_names(table, user_column)
@@ -248,10 +277,8 @@ def _read_links(table: Table, options: Options, log: ReadLog) -> Contents:
             f"columns [AP,user,gain], which {named} may not be"
         )
 
-    values, absent = (array[:, 0] for array in table.numbers(range(len(ap)), [gain_column]))
-    contents = Contents(
-        values, absent | options.markers.mask(values), lambda row: table.locate(row, gain_column)
-    )
+    values, absent = _values(table, range(len(ap)), [gain_column], imaginary)
+    contents = Contents(values[:, 0], absent[:, 0], lambda row: table.locate(row, gain_column))
     contents.repeats = Repeats(np.ravel_multi_index((setup, ap, user), shape), shape)
     contents.rows, contents.names = "aps", {"aps": aps, "users": users}
     contents.power_unit = _power_unit(table, [gain_column])

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 # Headings, as patterns over their lower-case letters and digits.
 _AP = "aps?|accesspoints?|bs|basestations?|rrh|trp|gnb"
@@ -39,6 +39,12 @@ _POWER = re.compile(rf"[\[(_ /]({_POWER_UNITS})[\])>]*(?:$|[,;:.] )", re.IGNOREC
 _UNIT = re.compile(rf"[\[(]?(?i:db|linear|{_POWER_UNITS}|k?m|[-$€£]|(?-i:{_OTHER_UNITS}))?[\])]?")
 _NOT_IN_METRES = re.compile(
     f"{_OWNER}(x|y|east|easting|north|northing){_PLACE}(in)?(km|cm|mm|ft|feet|px|pixels?)"
+)
+_PART = "re(?:al)?|im(?:ag(?:inary)?)?|[iq]"
+# As in AP1_re, AP1 (imag), real(AP1) and Q.
+_COMPLEX_PART = re.compile(
+    rf"(?:(?P<a>.*?)(?:[\W_]+|(?<=\d)))?(?P<last>{_PART})\W*|(?P<first>{_PART})[\W_]+(?P<b>.*?)\)?",
+    re.IGNORECASE,
 )
 _MAC_ADDRESS = re.compile(r"([0-9a-f]{2}[:-]){5}[0-9a-f]{2}")
 _STEM = re.compile(r"([^\W\d_]*)(?:[\W_]*\d|[\W_]+\w)")
@@ -79,6 +85,21 @@ def is_not_in_metres(heading: str) -> bool:
 
 def is_unit_row(cells: Sequence[str]) -> bool:
     return all(_UNIT.fullmatch(cell) for cell in cells) and any(c.strip("-") for c in cells)
+
+
+def complex_pairs(headings: Mapping[int, str]) -> dict[str, tuple[int, int]]:
+    """Return the columns of a real and an imaginary part, by the name that they share."""
+    parts: dict[str, dict[str, int]] = defaultdict(dict)
+    for index, heading in headings.items():
+        if match := _COMPLEX_PART.fullmatch(heading):
+            part = (match["last"] or match["first"]).lower()
+            parts[match["a"] or match["b"] or ""][part[:2]] = index
+    return {
+        name: (found[real], found[imaginary])
+        for name, found in parts.items()
+        for real, imaginary in (("re", "im"), ("i", "q"))
+        if found.keys() == {real, imaginary}
+    }
 
 
 def aps_or_users(words: Sequence[str]) -> str | None:

@@ -13,7 +13,7 @@ from cfgpu.core.checks import InputError, invalid, one_of
 from cfgpu.io.contents import short_list
 from cfgpu.io.units import UNITS
 
-AXES = ("setups", "aps", "users", "mean", "covariance")
+AXES = ("setups", "aps", "users", "mean", "sum", "covariance")
 # A column, by its heading, a pattern of headings, or its number.
 Column = str | int
 

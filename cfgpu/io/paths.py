@@ -9,16 +9,21 @@ from typing import Any
 from cfgpu.core.checks import InputError, invalid
 
 INSITE = ".p2m"
+WORKBOOKS = (".xlsx", ".xlsm")
+TABLES = (".csv", ".tsv", ".txt", ".tab", ".dat", *WORKBOOKS)
 
 
 def input_files(source: Any) -> list[Path]:
-    """Return one file, or InSite's files in a folder, under a pattern or in a list."""
+    """Return one file, or the tables or InSite's files of a folder, a pattern or a list."""
     paths = source if isinstance(source, list | tuple) else [source]
     if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
-        raise invalid("path", source, f"the path of a file, or of a folder of {INSITE} files")
+        raise invalid("path", source, "the path of a file or a folder")
     files = [file for path in paths for file in _expand(Path(path).expanduser())]
-    if len(files) > 1 and any(file.suffix.lower() != INSITE for file in files):
-        raise InputError(f"that is {len(files)} files, and only {INSITE} files join up; give one")
+    suffixes = {file.suffix.lower() for file in files}
+    if len(files) > 1 and suffixes != {INSITE} and not suffixes <= {*TABLES}:
+        raise InputError(
+            f"that is {len(files)} files, and only tables or only {INSITE} files join up; give one"
+        )
     return files
 
 
@@ -35,8 +40,11 @@ def _expand(path: Path) -> list[Path]:
         return [path]
     if path.is_dir():
         files = [file for file in path.iterdir() if file.suffix.lower() == INSITE]
+        files = files or [file for file in path.iterdir() if file.suffix.lower() in TABLES]
         if not files:
-            raise InputError(f"it is a folder with no {INSITE} files; name the file of gains")
+            raise InputError(
+                f"it is a folder with no {INSITE} files or tables; name the file of gains"
+            )
     else:
         files = [Path(name) for name in glob.glob(str(path))]  # noqa: PTH207 (it may be absolute)
     # On some disks, macOS writes a hidden ._ file beside each file.

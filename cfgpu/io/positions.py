@@ -13,7 +13,6 @@ from cfgpu.core.tensors import as_tensor
 from cfgpu.io import array_files
 from cfgpu.io.axes import as_points
 from cfgpu.io.cells import (
-    WORKBOOKS,
     Row,
     as_cell,
     is_number,
@@ -27,6 +26,7 @@ from cfgpu.io.degrees import look_like_degrees
 from cfgpu.io.headings import role_of
 from cfgpu.io.names import match_names
 from cfgpu.io.options import Markers
+from cfgpu.io.paths import WORKBOOKS
 from cfgpu.io.tables import (
     COORDINATES,
     Roles,

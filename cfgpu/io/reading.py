@@ -10,17 +10,17 @@ import numpy as np
 from cfgpu.core.checks import InputError, one_of, whole_number
 from cfgpu.core.system import System, data_snr, valid_system
 from cfgpu.core.tensors import valid_device, valid_dtype
-from cfgpu.io import array_files, cells
+from cfgpu.io import array_files
 from cfgpu.io.contents import Contents, ReadLog, as_typed_list, short_list
 from cfgpu.io.degrees import in_metres
 from cfgpu.io.gain_arrays import read_arrays
-from cfgpu.io.gain_tables import read_table
+from cfgpu.io.gain_tables import read_table_file
 from cfgpu.io.insite import read_insite
+from cfgpu.io.joining import join_files
 from cfgpu.io.options import Options
-from cfgpu.io.paths import INSITE, display_name, input_files
+from cfgpu.io.paths import INSITE, TABLES, display_name, input_files
 from cfgpu.io.plausibility import check_levels, check_rows_and_columns
 from cfgpu.io.positions import read_positions, with_units
-from cfgpu.io.tables import find_table
 from cfgpu.io.units import OVER_NOISE, Scale, ap_offsets, choose_units, to_linear
 from cfgpu.network.drops import SIZES, Drops, with_optional_correlation
 
@@ -54,8 +54,8 @@ def read_drops(
     option to set. An implausible result comes with a `UserWarning`, which names the likely fix.
 
     Args:
-        path: CSV or other text, .xlsx, .npy, .npz, .mat, .h5 or .pt; or Wireless InSite's .p2m
-            files, as a folder, a pattern or a list.
+        path: CSV or other text, .xlsx, .npy, .npz, .mat, .h5 or .pt; or a folder, pattern or list
+            of Wireless InSite's .p2m files, or of tables with one file for each AP.
         units: "linear", "db", "path_loss_db", "db_over_noise" or "linear_over_noise"; or for
             received powers "dbm", "mw" or "w". Complex numbers are channel coefficients, and
             give |h|².
@@ -64,9 +64,9 @@ def read_drops(
             and −inf dB always do.
         variable: the array, `struct.field` or sheet that holds the gains. The book's `R` in a .mat
             file gives the correlation, and the gains too if nothing else does.
-        axes: a name for each axis of an array: "setups", "aps", "users", or "mean" to average it
-            in power. Axes of one name are flattened, the last fastest. Two axes named "covariance"
-            hold a matrix for each link, which gives its gain and its correlation.
+        axes: a name for each axis of an array: "setups", "aps", "users", or "mean" or "sum" to
+            average or add its powers. Axes of one name are flattened, the last fastest. Two axes
+            named "covariance" hold a matrix for each link, which gives its gain and correlation.
         ignore: the columns that hold no gains: headings, patterns such as "*ID", or numbers from
             0, where −1 is the last.
         links: in a table with a row for each link, the columns of the AP, the user, the gain and
@@ -155,7 +155,7 @@ def read_drops(
     if not quiet:
         how = f"axes=[{','.join(options.axes)}]" if options.axes else f"rows={rows}"
         how = f"links={as_typed_list(options.links)}" if options.links else how
-        notes = [*dict.fromkeys(log.encoding_notes), *log.notes]
+        notes = list(dict.fromkeys([*log.encoding_notes, *log.notes]))
         print(_describe(drops, system, f"Read {label} (units={units}, {how})", notes))
     for warning in dict.fromkeys(log.warnings):
         warnings.warn(f"{label}: {warning}", stacklevel=2)
@@ -163,15 +163,16 @@ def read_drops(
 
 
 def _read_contents(paths: list[Path], options: Options, rows: str | None, log: ReadLog) -> Contents:
-    choices = (*cells.SUFFIXES, *array_files.SUFFIXES, INSITE)
+    choices = (*TABLES, *array_files.SUFFIXES, INSITE)
     suffix = one_of("file type", paths[0].suffix.lower(), choices)
     if suffix in array_files.SUFFIXES:
         return read_arrays(paths[0], options, rows, log)
     options.require_two_axes()
     if suffix == INSITE:
         return read_insite(paths, options, log)
-    lines = cells.read_rows(paths[0], options.variable, options.encoding, log)
-    return read_table(find_table(lines, options.markers), options, log)
+    if len(paths) > 1:
+        return join_files(paths, options, log)
+    return read_table_file(paths[0], options, log)
 
 
 def _choose_rows(contents: Contents, rows: str | None, options: Options) -> str:

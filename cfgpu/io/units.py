@@ -92,7 +92,8 @@ def to_linear(contents: Contents, scale: Scale, log: ReadLog) -> Array:
     marker = "if it marks a missing link, set missing="
     reject(np.isnan(values), f"NaN is not a gain; correct it, or {marker}nan")
     if scale.units in LINEAR:
-        reject(values < 0, f"a linear gain cannot be negative; check units=, or {marker}")
+        parts = "if it is part of a complex channel, head the columns as in AP1_re and AP1_im"
+        reject(values < 0, f"a linear gain cannot be negative; check units=; {parts}; {marker}")
     elif scale.units in ("db", "path_loss_db"):
         reject(values == 0, f"no link is free of loss; correct it, or {marker}0")
     offset_db = scale.offset_db
@@ -104,7 +105,10 @@ def to_linear(contents: Contents, scale: Scale, log: ReadLog) -> Array:
     gain[contents.absent] = 0.0
     if repeats is not None:
         # −inf dB is a missing reading, while a linear zero counts in the mean.
-        return _mean_power(gain, present & np.isfinite(values), repeats, log)
+        present &= np.isfinite(values)
+        if repeats.has_parts:
+            gain, present = gain.sum(-1, keepdims=True), present.any(-1, keepdims=True)
+        return _mean_power(gain, present, repeats, log)
     if contents.is_complex:
         log.notes.append("each gain is |h|^2 of one coefficient, with any fast fading in it")
     return gain

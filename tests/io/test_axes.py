@@ -134,3 +134,9 @@ def test_square_channel_matrices_are_not_covariances(tmp_path):
     assert_reads(path, GAIN, axes=["aps", "users", "mean", "mean"])
     with pytest.raises(cfgpu.InputError, match=r"Hermitian.*use mean"):
         cfgpu.read_drops(path, axes=["aps", "users", "covariance", "covariance"])
+
+
+def test_the_powers_of_paths_add_up_before_their_mean_over_time_is_taken(tmp_path):
+    shares = np.array([[0.5, 0.25, np.nan], [1, 0.125, 0.125], [np.nan] * 3])  # time, path
+    np.save(path := tmp_path / "a.npy", 10 * np.log10(shares.T[:, None, None] * GAIN[..., None]))
+    assert_reads(path, GAIN, units="db", missing="nan", axes=["sum", "aps", "users", "mean"])

@@ -112,3 +112,35 @@ def test_a_coordinate_that_may_have_a_thousands_mark_is_rejected(level, north, c
     write_rows(csv, [["ap", "user", "rssi", "x", "y"], *rows], delimiter=";")
     with pytest.raises(cfgpu.InputError, match=f"line 2: {north} could be a decimal or thousands"):
         gains(csv, units="db", links=["ap", "user", "rssi"])
+
+
+@pytest.mark.parametrize(
+    "parts", [("{}_re", "{}_im"), ("real({})", "imag({})"), ("{} I", "{} Q"), ("{}Re", "{}Im")]
+)
+def test_real_and_imaginary_columns_are_one_channel(parts, csv):
+    h = np.sqrt(GAIN) * np.exp(1j * np.arange(24).reshape(4, 6))
+    header = ["user", *(part.format(ap) for ap in APS for part in parts)]
+    rows = [[user, *h[:, k].copy().view(float)] for k, user in enumerate(USERS)]
+    assert_reads(write_rows(csv, [header, *rows]), GAIN)
+    assert cfgpu.read_drops(csv).ap_names == tuple(APS)
+    rows = [[APS[m], USERS[k], h[m, k].real, h[m, k].imag] for m, k in np.ndindex(4, 6)]
+    columns = ["ap", "user", *(part.format("h1") for part in parts)]
+    for links in (columns, columns[:3]):
+        assert_reads(write_rows(csv, [columns, *rows]), GAIN, links=links)
+
+
+def test_a_file_for_each_ap_is_joined_by_the_users_names(tmp_path):
+    expected = GAIN.copy()
+    expected[1:, 2] = 0
+    for m, ap in enumerate(APS):
+        heard = [k for k in np.roll(range(6), m) if expected[m, k]]
+        rows = [[USERS[k], k, 5, DB[m, k]] for k in heard]
+        write_rows(tmp_path / f"{ap}.csv", [["user", "x", "y", "level"], *rows])
+    for source in (tmp_path, tmp_path / "AP*.csv"):
+        drops = cfgpu.read_drops(source, units="db")
+        np.testing.assert_allclose(drops.gain[0], expected)
+        assert (drops.ap_names, drops.user_names) == (tuple(APS), tuple(USERS))
+        assert drops.user_positions[0, :, 0].tolist() == list(range(6))
+    write_rows(tmp_path / "AP5.csv", [["user", "level", "peak"], ["ann", -80, -75]])
+    with pytest.raises(cfgpu.InputError, match=r"AP5.csv has level, peak; set ignore="):
+        cfgpu.read_drops(tmp_path, units="db")

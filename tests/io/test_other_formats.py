@@ -144,12 +144,12 @@ def test_insites_files_that_do_not_belong_together_are_rejected(study):
         gains(study)
 
 
-def test_only_insites_files_come_by_the_folder(tmp_path):
-    for name in ("a.csv", "b.csv"):
+def test_files_that_cannot_be_joined_are_refused(tmp_path):
+    for name in ("a.csv", "b.csv", "c.npy"):
         (tmp_path / name).write_text("-90,-80\n")
     for source, message in (
-        (tmp_path, "folder"),
-        (tmp_path / "*.csv", "2 files"),
+        (tmp_path, "a.csv has 2 columns"),
+        (tmp_path / "*", "3 files"),
         (7, "not valid"),
     ):
         with pytest.raises(cfgpu.InputError, match=message):
