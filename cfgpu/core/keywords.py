@@ -136,6 +136,7 @@ class TrackKeywords(TypedDict, total=False):
             such distance of its own. 20 by default.
         trace_units: "metres", or "degrees" for longitude and latitude. By default metres, unless
             the numbers look like degrees, which is an error.
+        encoding: of a trace's table that is not in UTF-8 or UTF-16, such as "cp1251".
     """
 
     time_steps: int | None
@@ -145,6 +146,7 @@ class TrackKeywords(TypedDict, total=False):
     memory_s: float | None
     decorrelation_m: float | None
     trace_units: str | None
+    encoding: str | None
     aps: int | None
     users: int | None
     side_m: float | None

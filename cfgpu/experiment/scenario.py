@@ -127,7 +127,7 @@ class Scenario:
 def scenario_at(point: Mapping[str, Any], site: Drops | None) -> Scenario:
     """Check the settings at one point, and fill in the values that follow from them."""
     record = {key: point.get(key, DEFAULTS[key]) for key in AXIS_KEYS}
-    movement = _movement_at(record, site)
+    movement = _movement_at(record, site, point.get("encoding"))
     if movement is not None and movement.trace is not None:
         record["users"] = movement.network.users
     record |= _sizes(record, site)
@@ -147,7 +147,7 @@ def scenario_at(point: Mapping[str, Any], site: Drops | None) -> Scenario:
     )
 
 
-def _movement_at(record: dict[str, Any], site: Drops | None) -> Movement | None:
+def _movement_at(record: dict[str, Any], site: Drops | None, encoding: Any) -> Movement | None:
     """`time_steps` or a trace makes each drop a track. Fill in the record's steps then."""
     if record["time_steps"] is None and record["mobility"] in MODELS:
         for key in (*vars(TrackKeys()), *vars(FollowKeys())):
@@ -156,7 +156,7 @@ def _movement_at(record: dict[str, Any], site: Drops | None) -> Movement | None:
         return None
     if site is not None:
         raise InputError("the gains of input= cannot move; leave out input, or time_steps")
-    sized = record | _sizes(record, site) | {"users": record["users"]}
+    sized = record | _sizes(record, site) | {"users": record["users"], "encoding": encoding}
     movement = Movement.of({key: value for key, value in sized.items() if value != DEFAULTS[key]})
     record |= {"time_steps": movement.keys.time_steps, "step_s": movement.keys.step_s}
     record["side_m"] = movement.network.side_m
@@ -237,6 +237,8 @@ def read_site(point: Mapping[str, Any], *, quiet: bool = False) -> Drops | None:
     keys = vars(InputKeys.picked_from(point))
     options = {key: value for key, value in keys.items() if value is not None}
     if "input" not in options:
+        if any(trace not in MODELS for trace in as_list(point.get("mobility"))):
+            options.pop("encoding", None)  # it is the trace's
         if options:
             raise InputError(f"{next(iter(options))}= describes a file; set input=FILE too")
         return None

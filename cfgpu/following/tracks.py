@@ -52,6 +52,8 @@ class Movement:
         network, keys = NetworkKeys.picked_from(given), TrackKeys.picked_from(given)
         _warn_of_unread(network, keys)
         if isinstance(keys.mobility, str) and keys.mobility in MODELS:
+            if "encoding" in given:
+                raise InputError("encoding= describes a file; give a trace as mobility=")
             time_steps, step_s = keys.time_steps or _TIME_STEPS, keys.step_s or _STEP_S
             keys = replace(keys, time_steps=time_steps, step_s=step_s)
             return cls(network, keys, given.get("speed_mps", WALKING_MPS), None)
@@ -60,7 +62,7 @@ class Movement:
             one_of(
                 "mobility", str(keys.mobility), MODELS, otherwise="give a trace file that exists"
             )
-        trace = read_trace(path, keys.trace_units)
+        trace = read_trace(path, keys.trace_units, given.get("encoding"))
         if "speed_mps" in given or given.get("users", len(trace.names)) != len(trace.names):
             raise InputError(
                 f"{path} gives its {len(trace.names)} users and their speeds; leave out users "
@@ -95,8 +97,7 @@ class Movement:
 
 
 def _corners(trace: Trace) -> Any:
-    points = np.concatenate(trace.samples)[:, 1:]
-    return np.stack([points.min(0), points.max(0)])
+    return np.stack([trace.xy.min(0), trace.xy.max(0)])
 
 
 def _warn_of_unread(network: NetworkKeys, keys: TrackKeys) -> None:

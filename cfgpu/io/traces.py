@@ -6,11 +6,14 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
+from dateutil import parser
 
 from cfgpu.backends.cpu import Array
 from cfgpu.core.checks import InputError
@@ -18,11 +21,13 @@ from cfgpu.io import cells
 from cfgpu.io.cells import Row, to_number
 from cfgpu.io.contents import Points, ReadLog, reporting_damage, short_list
 from cfgpu.io.degrees import in_metres, look_like_degrees
+from cfgpu.io.headings import is_unit_row, with_unit
 from cfgpu.io.names import normalised_name, two_spellings
+from cfgpu.io.options import valid_encoding
 
 _MOVERS = ("vehicle", "person", "container")
 _HEADINGS = {
-    "time": ("time", "t", "timestamp"),
+    "time": ("time", "t", "timestamp", "datetime"),
     "name": ("name", "id", "user", "ue", "vehicle"),
     "x": ("x", "east", "easting", "lon", "lng", "long", "longitude"),
     "y": ("y", "north", "northing", "lat", "latitude"),
@@ -32,8 +37,11 @@ _HEADING = re.compile(
     r"(?:(?P<mover>vehicle|person|container)[_ ]|(?:timestep|user|ue|pos)[_ ])?"
     r"(?P<word>[a-z]+)(?:[_ ]?[(\[_ ](?P<unit>\w+|°)[)\]]?)?"
 )
-_USUAL_UNITS = (None, "s", "sec", "seconds", "m", "metres", "meters", "deg", "°")
+_USUAL_UNITS = (None, "utc", "s", "sec", "seconds", "m", "metres", "meters", "deg", "°")
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d\d):(\d\d(?:[.,]\d+)?)")
+# As seconds since 1970 this is beyond the year 5000, so it is a finer unit.
+_LATEST_S = 1e11
+_ANY_DAY = datetime(2000, 1, 1, tzinfo=UTC)
 # A gap in a user's samples that is this many times its usual interval is an absence.
 _ABSENCE = 1.5
 
@@ -51,48 +59,59 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """Each user's samples, as rows of time, x and y. The first time is 0.
+    """The samples of all users, sorted by user and time. The first time is 0.
 
     Attributes:
+        order: user + i time. NumPy sorts by the real part first, so one search serves all users.
+        velocity: on the way to the next sample, or NaN where the user's stay ends.
         step_s: the usual interval between samples.
-        longest_gap_s: for each user, the longest interval over which it counts as present.
     """
 
     names: tuple[str, ...]
-    samples: list[Array]
+    order: Array
+    xy: Array
+    velocity: Array
     step_s: float
     duration_s: float
-    longest_gap_s: list[float]
 
     def at(self, time_s: float) -> tuple[Array, Array, Array]:
         """The users' positions, speeds and presence. An absent user stays where it was last."""
-        slack = 1e-6 * self.step_s
-        positions, speeds = np.empty((len(self.names), 2)), np.zeros(len(self.names))
-        present = np.zeros(len(self.names), bool)
-        for user, (rows, longest) in enumerate(zip(self.samples, self.longest_gap_s, strict=True)):
-            last = max(int(rows[:, 0].searchsorted(time_s + slack)) - 1, 0)
-            positions[user], since = rows[last, 1:], time_s - rows[last, 0]
-            present[user] = abs(since) <= slack
-            # On a sample that ends its stay, a user has the speed with which it came.
-            for first in (last, last - 1) if present[user] else (last,) if since > 0 else ():
-                if 0 <= first < len(rows) - 1 and rows[first + 1, 0] - rows[first, 0] <= longest:
-                    change = rows[first + 1] - rows[first]
-                    positions[user] += change[1:] / change[0] * since
-                    speeds[user], present[user] = math.hypot(*change[1:]) / change[0], True
-                    break
-        return positions, speeds, present
+        slack, users = 1e-6 * self.step_s, np.arange(len(self.names))
+        last = self.order.searchsorted(users + 1j * (time_s + slack)) - 1
+        last = np.maximum(last, self.order.searchsorted(users))
+        since = time_s - self.order[last].imag
+        is_on_sample = abs(since) <= slack
+        goes_on = ~np.isnan(self.velocity[last, 0]) & (since >= -slack)
+        # On a sample that ends its stay, a user has the speed with which it came.
+        present = goes_on | is_on_sample
+        velocity = np.nan_to_num(self.velocity[last - ~goes_on]) * present[:, None]
+        return self.xy[last] + velocity * since[:, None], np.hypot(*velocity.T), present
 
 
-def read_trace(path: Path, units: str | None) -> Trace:
+def read_trace(path: Path, units: str | None, encoding: str | None) -> Trace:
     """Read a file, which may be gzipped. `units` is "metres", "degrees", or None to check."""
+    status = path.stat()
+    return _read(path, units, valid_encoding(encoding), (status.st_ino, status.st_ctime_ns))
+
+
+@lru_cache(maxsize=1)  # each point of a sweep asks for it
+def _read(path: Path, units: str | None, encoding: str | None, version: object) -> Trace:
     log = ReadLog()
     try:
-        is_xml = ".xml" in path.name.lower()
         with reporting_damage("write it again, or check that it is complete"):
-            samples = list(_from_xml(path) if is_xml else _from_table(_rows_of(path, log), units))
-        return _trace_from(samples, units, log)
+            if ".xml" not in path.name.lower():
+                rows = cells.read_rows(path, None, encoding, log, headings=_count_headings)
+                samples = list(_from_table(rows, units))
+            elif encoding is None:
+                samples = list(_from_xml(path))
+            else:
+                raise InputError("encoding= does not apply to XML; leave it out")
+        trace = _trace_from(samples, units, log)
     except (InputError, PermissionError) as error:
         raise InputError(f"{path}: {log.explain(error)}") from None
+    for note in log.encoding_notes:
+        print(f"In {path}, {note}")
+    return trace
 
 
 def _from_xml(path: Path) -> Iterator[Sample]:
@@ -107,8 +126,8 @@ def _from_xml(path: Path) -> Iterator[Sample]:
                 step.clear()
 
 
-def _rows_of(path: Path, log: ReadLog) -> list[Row]:
-    return cells.read_rows(path, None, None, log, headings=lambda row: len(_columns_of(row)))
+def _count_headings(row: Row) -> int:
+    return len(_columns_of(row))
 
 
 def _columns_of(header: Row) -> dict[tuple[str, str], tuple[int, re.Match[str]]]:
@@ -125,7 +144,11 @@ def _columns_of(header: Row) -> dict[tuple[str, str], tuple[int, re.Match[str]]]
 def _from_table(rows: list[Row], units: str | None) -> Iterator[Sample]:
     if not rows:
         raise InputError("it is empty; a trace has the columns time, name, x and y")
-    header = max(rows[:20], key=lambda row: len(_columns_of(row)))
+    header = max(rows[:20], key=_count_headings)
+    body = [row for row in rows if row.line > header.line and row.cells != header.cells]
+    if body and is_unit_row(body[0].cells):
+        unit_cells = body.pop(0).cells + [""] * len(header.cells)
+        header = Row(header.line, list(map(with_unit, header.cells, unit_cells)))
     columns = _columns_of(header)
     for index, match in columns.values():
         if match["unit"] not in _USUAL_UNITS:
@@ -145,7 +168,6 @@ def _from_table(rows: list[Row], units: str | None) -> Iterator[Sample]:
                 "the headings time, name, x and y"
             )
         movers[mover] = [column[0] for column in found.values() if column]
-    body = [row for row in rows if row.line > header.line and row.cells != header.cells]
     body = [Row(line, row + [""] * len(header.cells)) for line, row in body if row[0][:2] != "# "]
     for indices in movers.values():
         cells.check_decimal_mark(body, [indices[0], *indices[2:]])
@@ -156,9 +178,9 @@ def _from_table(rows: list[Row], units: str | None) -> Iterator[Sample]:
 
 def _trace_from(samples: list[Sample], units: str | None, log: ReadLog) -> Trace:
     by_user: dict[tuple[str, str], list[tuple[float, float, float]]] = defaultdict(list)
-    listed, is_sumos = set(), any(sample.mover for sample in samples)
+    seconds, is_sumos = _seconds_of(samples), any(sample.mover for sample in samples)
     for place, text, mover, name, *xy in samples:
-        listed.add(time := _seconds(place, text))
+        time = seconds[text]
         if not name and not any(xy):  # a step at which nobody is there
             continue
         if not name:
@@ -166,18 +188,17 @@ def _trace_from(samples: list[Sample], units: str | None, log: ReadLog) -> Trace
         rows = by_user[mover, normalised_name(name)]
         if rows and time <= rows[-1][0]:
             raise InputError(
-                f"{place}: the times of {name} are out of order, with {time:g} s after "
-                f"{rows[-1][0]:g} s; sort the trace by time, with one record for each user and time"
+                f"{place}: the times of {name} are out of order, or {text} comes twice; sort the "
+                "trace by time, with one record for each user and time"
             )
         rows.append((time, _number(place, "x", xy[0]), _number(place, "y", xy[1])))
     if not by_user:
         raise InputError("it has no positions; give SUMO's --fcd-output, or time, name, x and y")
 
     table = np.concatenate([np.array(rows) for rows in by_user.values()])
-    table[:, 0] -= min(listed)
-    table[:, 1:] = _metres(table[:, 1:], units, log)
-    tracks = np.split(table, np.cumsum([len(rows) for rows in by_user.values()])[:-1])
-    gaps = [np.diff(rows[:, 0]) for rows in tracks]
+    times, xy = table[:, 0], _metres(table[:, 1:], units, log)
+    counts, listed = [len(rows) for rows in by_user.values()], set(seconds.values())
+    gaps = [np.diff(own) for own in np.split(times, np.cumsum(counts)[:-1])]
     # SUMO lists every step. Other users may each have a clock of their own.
     every = np.diff(sorted(listed)) if is_sumos else np.concatenate(gaps)
     step_s = float(f"{np.median(every):.9g}") if len(every) else 1.0
@@ -189,8 +210,11 @@ def _trace_from(samples: list[Sample], units: str | None, log: ReadLog) -> Trace
         raise InputError(
             f"{pair[0]} and {pair[1]} differ only in case or spelling; spell one user one way"
         )
-    longest = [_ABSENCE * interval for interval in usual]
-    return Trace(tuple(names), tracks, step_s, max(listed) - min(listed), longest)
+    user = np.repeat(range(len(names)), counts)
+    interval = np.diff(times, append=np.nan)
+    stays = (np.diff(user, append=-1) == 0) & (interval <= _ABSENCE * np.array(usual)[user])
+    velocity = (np.roll(xy, -1, 0) - xy) / np.where(stays, interval, np.nan)[:, None]
+    return Trace(tuple(names), user + 1j * times, xy, velocity, step_s, max(listed))
 
 
 def _metres(xy: Array, units: str | None, log: ReadLog) -> Array:
@@ -208,12 +232,38 @@ def _metres(xy: Array, units: str | None, log: ReadLog) -> Array:
     )
 
 
-def _seconds(place: str, text: str) -> float:
-    """A number of seconds, or SUMO's time for humans: days:hours:minutes:seconds."""
+def _seconds_of(samples: list[Sample]) -> dict[str, float]:
+    """Return each time's seconds since the first, by its text."""
+    places = {sample.time: sample.place for sample in reversed(samples)}
+    # Both readings of a date such as 01/02/2031, which may not matter for the intervals.
+    month_first, day_first = (
+        np.array([_seconds(place, text, is_day_first) for text, place in places.items()])
+        for is_day_first in (False, True)
+    )
+    if month_first.max(initial=0) > _LATEST_S:
+        raise InputError("its times are too large for seconds; convert them from ms, µs or ns")
+    if places and np.ptp(month_first - day_first) > 1:
+        raise InputError("its dates may have the day or the month first; write them as 2031-12-31")
+    # Seconds since 1970 are only exact to a part of a microsecond.
+    since_first = (month_first - month_first.min(initial=math.inf)).round(6)
+    return dict(zip(places, since_first.tolist(), strict=True))
+
+
+def _seconds(place: str, text: str, is_day_first: bool) -> float:
+    """A number of seconds, a date with a time, or SUMO's days:hours:minutes:seconds."""
     if clock := _CLOCK.fullmatch(text):
         parts = [float(part.replace(",", ".")) for part in clock.groups("0")]
         return float(np.dot(parts, (86400, 3600, 60, 1)))
-    return _number(place, "a time in seconds", text)
+    if text.count(":") < 2:
+        return _number(place, "a time in seconds, or as hours:minutes:seconds", text)
+    is_day_first &= not text[:4].isdecimal()  # the month follows a year
+    try:
+        moment = parser.parse(text, default=_ANY_DAY, dayfirst=is_day_first)
+    except (ValueError, OverflowError):
+        raise InputError(
+            f"{place} has {text!r} for a time; write it as 2031-12-31 23:59:59"
+        ) from None
+    return moment.timestamp()
 
 
 def _number(place: str, what: str, text: str) -> float:

@@ -1,5 +1,6 @@
 import gzip
 import math
+import re
 
 import numpy as np
 import pytest
@@ -135,6 +136,10 @@ def traced(tmp_path, text, name="trace.csv", **keys):
         ("trace.xml.gz", XML),
         ("sumo.csv.gz", SUMOS),
         ("title.csv", "Drive test 7\n\n" + CSV.replace("time,name,x,y", "Time (s),ID,X [m],y_m")),
+        ("units.csv", CSV.replace("y\n", "y\ns,,m,m\n", 1)),
+        ("iso.csv", re.sub(r"(?m)^(\d+),", r"2031-02-01T23:59:\1+01:00,", CSV)),
+        ("dated.csv", re.sub(r"(?m)^(\d+),", r"01/02/2031 9:30:\1 PM,", CSV)),
+        ("epoch.csv", re.sub(r"(?m)^(\d+),", r"19000000\1.1,", CSV)),
         ("german.csv", CSV.replace(",", ";").replace(".", ",").replace("\n", "\r\n")),
     ],
 )
@@ -147,6 +152,20 @@ def test_a_trace_is_replayed_and_its_users_come_and_go(name, text, tmp_path):
     assert (tracks[5].gain[..., 0] > 0).all() and (tracks[5].gain[..., 1] == 0).all()
     aps = tracks[0].ap_positions
     assert (aps >= torch.tensor([53, -20])).all() and (aps <= torch.tensor([102, 28])).all()
+
+
+def test_a_trace_may_cross_midnight_and_have_another_encoding(tmp_path):
+    text = "time,name,x,y\n2031-02-01 23:59:59,Иван,0,0\n2031-02-02 00:00:01,Иван,6,8\n"
+    (path := tmp_path / "a.csv").write_bytes(text.encode("cp1251"))
+    tracks = cfgpu.sample_tracks(1, aps=2, mobility=path, encoding="cp1251")
+    assert (tracks.step_s, tracks[0].speed_mps.item(), tracks[0].user_names) == (2, 5, ("Иван",))
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.xml", "a.csv.gz", "a.xml.gz"])
+def test_a_trace_beyond_the_limit_is_refused_however_it_is_packed(name, tmp_path, monkeypatch):
+    monkeypatch.setattr("cfgpu.io.cells._MAX_BYTES", 2000)
+    with pytest.raises(cfgpu.InputError, match="which is the limit"):
+        traced(tmp_path, (XML if "xml" in name else CSV) + "\n" * 2000, name)
 
 
 def test_degrees_are_projected_when_they_are_declared(tmp_path):
@@ -167,6 +186,9 @@ def test_degrees_are_projected_when_they_are_declared(tmp_path):
         (CSV + "20,van,0\n", {}, "line 10 has nothing for y"),
         (CSV + "#N/A,van,0,0\n", {}, "line 10 has '#N/A'"),
         (CSV + "20,Van,0,0\n", {}, "van and Van differ only in case"),
+        (CSV.replace("y\n", "y\ns,,km,km\n", 1), {}, "not in seconds or metres"),
+        (re.sub(r"(?m)^(\d+),", r"19000000\g<1>000,", CSV), {}, "too large for seconds"),
+        ("t,id,x,y\n1/2/31 23:59:59,a,0,0\n2/2/31 0:00:00,a,9,9", {}, "day or the month first"),
         ("", {}, "empty"),
         (XML[:-30], {"name": "cut.xml"}, "cannot be read"),
         (CSV, {"time_steps": 6}, "5 steps of 1 s"),
