@@ -1,10 +1,11 @@
-"""`write_drops`: save drops and pilots for NumPy or MATLAB. Also what restores such a file."""
+"""`write_drops`: save drops and decisions for NumPy or MATLAB. Also what restores such a file."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.io
+from torch import Tensor
 
 from cfgpu.backends.cpu import Array
 from cfgpu.core import tensors
@@ -26,17 +27,30 @@ EXPORT_SUFFIXES = (".npz", ".mat")
 _MAX_MAT_BYTES = 2**31
 _ARRAYS = ("gain", "ap_positions", "user_positions", "index", *FADING_ARRAYS, *_MOVEMENT)
 _METADATA = ("wrap_m", "noise_w", "ap_names", "user_names", *SIZES)
-_PILOTS = ("pilots", "pilotIndex")
+# No reader needs these, so they leave the format number as it is.
+_DECISIONS = ("pilots", "pilotIndex", "power", "pilot_power", "serving")
 
 
-def write_drops(path: str | Path, drops: Drops, *, pilots: Any = None) -> None:
-    """Save drops, and optionally pilots, for NumPy or MATLAB. `read_drops` restores the drops.
+def write_drops(
+    path: str | Path,
+    drops: Drops,
+    *,
+    pilots: Any = None,
+    power: Any = None,
+    pilot_power: Any = None,
+    serving: Any = None,
+) -> None:
+    """Save drops, and any decisions for them, for NumPy or MATLAB. `read_drops` restores the drops.
 
     Args:
         path: a .npz file has drops on the first axis, so `gain` is (D, M, K), and `pilots` from 0.
             A .mat file follows the book's code: `gain` is M × K × D, and `pilotIndex` is from 1.
         drops: their linear gains are saved, with all else that they carry.
         pilots: (D, K) pilot indices from 0, as `assign` returns them.
+        power: fractions of the greatest data power: (D, K) as in `Result.power`, or (D, M, K) as
+            in `Result.ap_power`.
+        pilot_power: (D, K) fractions of the greatest pilot power.
+        serving: (D, M, K), true where an AP serves a user, as in `Result.serving`.
 
     Examples:
         >>> import cfgpu
@@ -56,6 +70,7 @@ def write_drops(path: str | Path, drops: Drops, *, pilots: Any = None) -> None:
     if pilots is not None:
         labels = tensors.labels("pilots", pilots, (len(drops), drops.users), 2**31, drops.gain)
         per_drop |= {"pilotIndex": labels.double() + 1} if matlab else {"pilots": labels}
+    per_drop |= _decisions(drops, power, pilot_power, serving)
     has_fading = any(per_drop[name] is not None for name in FADING_ARRAYS)
     is_later = any(getattr(drops, name) is not None for name in (*SIZES, *_MOVEMENT))
     stored: dict[str, Any] = {FORMAT_KEY: 3 if is_later else 2 if has_fading else 1}
@@ -72,13 +87,27 @@ def write_drops(path: str | Path, drops: Drops, *, pilots: Any = None) -> None:
             np.savez(file, **stored)
 
 
+def _decisions(drops: Drops, power: Any, pilot_power: Any, serving: Any) -> dict[str, Tensor]:
+    by_user = (len(drops), drops.users), "drops, users", drops.gain
+    by_link = tuple(drops.gain.shape), "drops, aps, users", drops.gain
+    stored = {}
+    if power is not None:
+        is_by_link = tensors.as_tensor("power", power).ndim == 3
+        stored["power"] = tensors.powers("power", power, *by_link if is_by_link else by_user)
+    if pilot_power is not None:
+        stored["pilot_power"] = tensors.powers("pilot_power", pilot_power, *by_user)
+    if serving is not None:
+        stored["serving"] = tensors.mask("serving", serving, *by_link)
+    return stored
+
+
 def is_export(path: Path) -> bool:
     """Whether the file holds what `write_drops` writes, and nothing that a user has added."""
     try:
         names = open_variables(path).keys()
     except InputError:
         return False
-    return FORMAT_KEY in names and names <= {FORMAT_KEY, *_ARRAYS, *_METADATA, *_PILOTS}
+    return FORMAT_KEY in names and names <= {FORMAT_KEY, *_ARRAYS, *_METADATA, *_DECISIONS}
 
 
 def has_export_format(variables: Variables) -> bool:

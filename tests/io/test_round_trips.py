@@ -188,3 +188,23 @@ def test_a_changed_byte_gives_gains_or_one_line_and_no_other_error(name, tmp_pat
             except cfgpu.InputError as error:
                 errors.append(str(error))
     assert errors and not any("\n" in message for message in errors)
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+@pytest.mark.parametrize("link", ["uplink", "downlink"])
+def test_exported_powers_and_serving_sets_give_the_same_rates_again(suffix, link, tmp_path):
+    drops, system = cfgpu.sample_drops(3, aps=5, users=4), cfgpu.System(pilots=2)
+    pilots, path = cfgpu.assign("random", drops, system), tmp_path / f"a{suffix}"
+    keys = {"link": link, "pilot_power": [1, 0.5, 0.25, 1]}
+    result = cfgpu.evaluate(drops, pilots, system, serving=2, **keys)
+    power = result.power if link == "uplink" else result.ap_power
+    cfgpu.write_drops(
+        path, drops, power=power, serving=result.serving, pilot_power=keys["pilot_power"]
+    )
+    stored = np.load(path) if suffix == ".npz" else scipy.io.loadmat(path)
+    for name in ("power", "serving", "pilot_power"):
+        keys[name] = stored[name] if suffix == ".npz" else np.moveaxis(stored[name], -1, 0)
+    again = cfgpu.evaluate(cfgpu.read_drops(path), pilots, system, **keys)
+    np.testing.assert_allclose(again.sinr, result.sinr, rtol=1e-4)
+    with pytest.raises(cfgpu.InputError, match=r"serving has shape \(2,\)"):
+        cfgpu.write_drops(path, drops, serving=[1, 0])

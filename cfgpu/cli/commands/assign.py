@@ -81,7 +81,9 @@ def run(request: Request) -> None:
     text = as_csv([_with_dbm_last(record) for record in records])
     write_atomically(out, text.encode("ascii" if text.isascii() else "utf-8-sig"))
     if export is not None:
-        write_drops(export, drops, pilots=solution.labels)
+        power = result.power if result.ap_power is None else result.ap_power
+        decisions = {"power": power, "pilot_power": solution.pilot_power, "serving": result.serving}
+        write_drops(export, drops, pilots=solution.labels, **decisions)
 
     omitted = (
         f"\n... and {len(records) - _ROWS_PRINTED} more" if len(records) > _ROWS_PRINTED else ""
