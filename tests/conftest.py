@@ -66,7 +66,9 @@ def cfgpu_command(tmp_path, monkeypatch, capsys):
         if fails:
             *progress, error = printed.err.rstrip().split("\n")
             assert error.startswith("error: ")
-            assert all(line.startswith(("\r", "Compiling", "Resuming")) for line in progress)
+            assert all(line.startswith(("\r", "Compiling", "Resuming")) for line in progress), (
+                progress
+            )
             return error
         return printed.out + printed.err
 

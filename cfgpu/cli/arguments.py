@@ -3,7 +3,7 @@
 import math
 import re
 from argparse import ArgumentParser, Namespace
-from collections.abc import Container
+from collections.abc import Container, Iterator
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, NoReturn
@@ -26,13 +26,15 @@ _WITH_A_VALUE = (
     *("--package -p", "--experimental-rerun"),
 )
 _INFO = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
-# Keys whose values are text, even if they hold brackets, blanks, accents or backslashes.
+# Keys whose values are text, even if they hold brackets, blanks, accents, backslashes or digits.
 _TEXT_KEYS = (
     *("input", "out", "run", "export", "start", "name", "reference", "baseline"),
     *("ap_positions", "user_positions", "hydra.run.dir", "hydra.sweep.dir"),
+    *("variable", "missing", "ignore", "links", "mobility", "style", "recompute"),
 )
 _NETWORK_SHARE = re.compile(r"\\\\[^\\]")  # Hydra would read its two backslashes as one
 _LABEL = re.compile(r"[{,]\s*label\s*:\s*(?=[^\s'\"])")
+_QUOTED = re.compile(r"""\s*(['"])(\\.|(?!\1).)*\1""")
 _MAX_RANGE_LENGTH = 10_000
 
 
@@ -114,13 +116,36 @@ def _as_override(word: str, groups: Container[str], *, multirun: bool) -> str:
     override = _parsed(word)
     if key in groups and override is not None and isinstance(override.value(), int | float | None):
         raise unknown_choice(key, value, sorted(p.stem for p in (CONF / key).glob("*.yaml")))
-    if key in _TEXT_KEYS and (override is None or _NETWORK_SHARE.match(value)):
-        return f"{key}={_quoted(value)}"
-    if override is None:
-        return _with_labels_quoted(word)
-    if override.is_range_sweep() and not multirun:
+    if override is not None and override.is_range_sweep() and not multirun:
         return f"{key}=[{','.join(_values_of(override))}]"
-    return word
+    if key not in _TEXT_KEYS or not equals:
+        return _with_labels_quoted(word, all_of_them=override is None)
+    is_list = value.startswith("[") and value.endswith("]")
+    if is_list or (override is not None and override.is_choice_sweep()):
+        entries = ",".join(
+            _as_text(key, entry) for entry in _entries(value[1:-1] if is_list else value)
+        )
+        return f"{key}=[{entries}]" if is_list else f"{key}={entries}"
+    return f"{key}={_as_text(key, value)}"
+
+
+def _as_text(key: str, typed: str) -> str:
+    """Quote a value that Hydra would reject or change, as it makes 203104 of 2031_04."""
+    override = _parsed(f"{key}={typed}")
+    if override is None or _NETWORK_SHARE.match(typed):
+        return _quoted(typed.strip())
+    value = override.value()
+    is_changed = isinstance(value, int | float) and str(value) != typed.strip()
+    return _quoted(typed.strip()) if is_changed and key != "missing" else typed
+
+
+def _entries(text: str) -> Iterator[str]:
+    """Split text at the commas that are outside brackets and quotes."""
+    start = 0
+    while start < len(text):
+        end = _end_of_value(text, start)
+        yield text[start:end]
+        start = end + 1
 
 
 def _quoted(text: str) -> str:
@@ -149,20 +174,21 @@ def _values_of(override: Override) -> list[str]:
     return [str(first + number * step) for number in range(count)]
 
 
-def _with_labels_quoted(word: str) -> str:
+def _with_labels_quoted(word: str, *, all_of_them: bool) -> str:
     """Quote labels: Hydra reads `Proposed (GA)` as a call, and rejects `Scalable [12]`."""
     parts, done = [], 0
     while (label := _LABEL.search(word, done)) is not None:
         end = _end_of_value(word, label.end())
-        parts += [word[done : label.end()], _quoted(word[label.end() : end].rstrip())]
+        typed = word[label.end() : end].rstrip()
+        parts += [word[done : label.end()], _quoted(typed) if all_of_them else _as_text("a", typed)]
         done = end
     return "".join([*parts, word[done:]])
 
 
 def _end_of_value(word: str, start: int) -> int:
-    """Return the index of the first comma or closing brace that is outside all brackets."""
-    depth = 0
-    for index in range(start, len(word)):
+    """Return the index of the first comma or closing brace that is outside brackets and quotes."""
+    depth, quoted = 0, _QUOTED.match(word, start)
+    for index in range(quoted.end() if quoted else start, len(word)):
         if depth == 0 and word[index] in ",}":
             return index
         depth += (word[index] in "([{") - (word[index] in ")]}")

@@ -12,6 +12,8 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Set
 from contextlib import contextmanager
+from copy import deepcopy
+from functools import cache
 from pathlib import Path
 from typing import Any, cast
 
@@ -40,7 +42,7 @@ _log = logging.getLogger(__name__)
 
 def run_with_config(command: str, words: list[str], job: Callable[[Request], None]) -> None:
     """Call `job` once, or once for each job of a `--multirun`."""
-    defaults, process, start = default_config(command), os.getpid(), Path.cwd()
+    defaults, process, start = deepcopy(default_config(command)), os.getpid(), Path.cwd()
     line = arguments.parse(command, words, defaults)
     failures: list[Exception] = []
 
@@ -78,6 +80,7 @@ def run_with_config(command: str, words: list[str], job: Callable[[Request], Non
         raise InputError(f"cannot read the settings: {_reason(error)}") from None
 
 
+@cache
 def default_config(command: str) -> dict[str, Any]:
     """Give Hydra the scenario's groups of keys, and return the command's defaults."""
     for name, group in GROUPS.items():

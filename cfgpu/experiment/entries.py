@@ -129,7 +129,8 @@ def _parse_method(item: Mapping[str, Any]) -> Entry:
     link = {key: item[key] for key in _LINK_KEYS if key in item}
     if name == ORACLE and options and "serving" in link:
         raise InputError("oracle has serving both inside and outside options; keep one")
-    label = item.get("label") or (_last_part(name) if isinstance(name, UserObject) else name)
+    if (label := item.get("label")) in (None, ""):
+        label = _last_part(name) if isinstance(name, UserObject) else name
     return Entry(item["name"], str(label), dict(options), limit, files, link)
 
 

@@ -172,15 +172,15 @@ class Plan:
         """Return the label to compare with. From a list, take the first that is in the sweep."""
         labels, wanted = [entry.label for entry in self.entries], self.config["reference"]
         if wanted is None or isinstance(wanted, list):
-            return next((label for label in wanted or [] if label in labels), labels[0])
-        return one_of("reference", wanted, labels)
+            return next((label for label in map(str, wanted or []) if label in labels), labels[0])
+        return one_of("reference", str(wanted), labels)
 
     def _to_recompute(self) -> tuple[list[Entry], list[MetricEntry]]:
         """Return the methods and the metrics that `recompute=` names."""
         known = [word for entry in self.entries for word in (entry.label, entry.name)]
         known += [word for entry in self.metrics for word in (entry.name, entry.source)]
         listed = as_list(self.config["recompute"] or [])
-        names = {one_of("method to recompute", name, dict.fromkeys(known)) for name in listed}
+        names = {one_of("method to recompute", str(name), dict.fromkeys(known)) for name in listed}
         methods = [entry for entry in self.entries if {entry.label, entry.name} & names]
         if any(entry.label == self.reference for entry in methods):
             methods += [entry for entry in self.entries if entry.borrows_serving_sets]

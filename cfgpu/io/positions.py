@@ -45,12 +45,12 @@ def read_positions(
     source: Any, gains: Path, names: Sequence[str] | None, encoding: str | None, log: ReadLog
 ) -> Points:
     """Read coordinates from an array, a file, or a variable or sheet of the file of `gains`."""
-    if not isinstance(source, str | Path):
+    if not isinstance(source, str | Path | int):
         array = as_tensor("positions", source, complex_too=True).numpy(force=True)
         if array.dtype.kind == "c":
             return Points(as_points("positions", array, matlab=False))
         return Points(array.astype(float))
-    path, part, file_log = Path(source).expanduser(), None, ReadLog()
+    path, part, file_log = Path(str(source)).expanduser(), None, ReadLog()
     if not path.exists() and gains.suffix.lower() in (*array_files.SUFFIXES, *WORKBOOKS):
         path, part = gains, str(source)
     try:

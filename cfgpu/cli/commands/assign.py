@@ -111,10 +111,10 @@ def _destinations(request: Request) -> tuple[Path, Path | None]:
     source, *more = input_files(source_of(config["input"]))
     tag = assignment_tag(request, site_digest(config))
     stem = source.resolve().parent.name if more else source.stem
-    out = Path(config["out"] or "outputs").expanduser()
+    out = Path("outputs" if config["out"] is None else str(config["out"])).expanduser()
     name = f"{safe_name(stem)}-pilots-{tag}.csv"
     if out.is_dir() or not out.suffix:
-        out = out / (name if multirun or not config["out"] else "assignment.csv")
+        out = out / (name if multirun or config["out"] is None else "assignment.csv")
     elif multirun:
         out = out.with_stem(f"{out.stem}-{tag}")
     if out.exists():
@@ -123,7 +123,7 @@ def _destinations(request: Request) -> tuple[Path, Path | None]:
                 raise InputError(f"out={out} exists and is not an assignment; choose another out=")
     if config["export"] is None:
         return out, None
-    export = Path(config["export"]).expanduser()
+    export = Path(str(config["export"])).expanduser()
     one_of("export file type", export.suffix.lower(), EXPORT_SUFFIXES)
     export = export.with_stem(f"{export.stem}-{tag}") if multirun else export
     if export.exists() and export.samefile(source):

@@ -82,7 +82,7 @@ def open_runs(run: Any, reference: Any = None) -> list[Run]:
     runs = [item if isinstance(item, Run) else load_run(str(item)) for item in as_list(run)]
     if reference is None:
         return runs
-    name = one_of("reference", reference, dict.fromkeys(m for r in runs for m in r.methods))
+    name = one_of("reference", str(reference), dict.fromkeys(m for r in runs for m in r.methods))
     return [replace(r, reference=name) if name in r.methods else r for r in runs]
 
 
