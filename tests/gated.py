@@ -11,12 +11,15 @@ import numpy as np
 import cfgpu
 
 DROPS = 40
-# It logs the drops that it is given. From a share's 11th on, it waits while `gate` exists.
+# It logs the drops that it is given. From a share's 11th on, it waits while `gate` exists,
+# unless its share has a pass.
 METHOD = """
 import pathlib, time, cfgpu
 
 def method(drops, system, *, seed):
-    while drops.index[0] % 20 >= 10 and pathlib.Path("gate").exists():
+    share = int(drops.index[0]) // 20
+    gate, passes = pathlib.Path("gate"), pathlib.Path(f"pass-{share}")
+    while drops.index[0] % 20 >= 10 and gate.exists() and not passes.exists():
         pathlib.Path(f"held-{int(drops.index[0])}").touch()
         time.sleep(0.05)
     with open("seen", "a") as log:

@@ -35,7 +35,7 @@ _ENDED = {
     *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL"),
     *("OUT_OF_MEMORY", "PREEMPTED", "REVOKED", "TIMEOUT"),
 }
-_NEVER_STARTS = ("requeued held", "DependencyNeverSatisfied")
+_NEVER_STARTS = ("requeued held", "JobHoldMaxRequeue", "DependencyNeverSatisfied")
 # A job is COMPLETING while it is requeued, but on a dead node it stays in that state for ever.
 _LONGEST_COMPLETING_S = 300
 _COMMAND_TIMEOUT_S = 120
@@ -117,7 +117,8 @@ def work(order: Order) -> None:
     def before_time_out(*_: object) -> None:
         # Requeue only if no command watches, and only after progress, so that no job loops.
         if stored and is_unwatched(order.folder):
-            subprocess.run(["scontrol", "requeue", os.environ["SLURM_JOB_ID"]], check=False)
+            # Not SLURM_JOB_ID: for an array's last task, that means the whole array.
+            subprocess.run(["scontrol", "requeue", submitit.JobEnvironment().job_id], check=False)
 
     # submitit would stop at the warning, and ignore a cancellation.
     signal.signal(getattr(signal, f"SIG{submitit.JobEnvironment.USR_SIG}"), before_time_out)

@@ -1,7 +1,7 @@
 """Sweeps on a real Slurm. docs/clusters.md says how to run these.
 
-They act only on the ids of jobs that they submitted. Only the test of preemption could affect
-others' jobs, so it needs CFGPU_TEST_PREEMPTION and an empty queue.
+They act only on the ids of jobs that they submitted. Only the tests of preemption could affect
+others' jobs, so they need CFGPU_TEST_PREEMPTION and an empty queue.
 """
 
 import os
@@ -91,14 +91,22 @@ def test_cancelled_jobs_are_replaced(sweep):
     assert_finishes(command, submissions=2)
 
 
-def test_preempted_jobs_are_replaced(sweep):
+@pytest.fixture
+def preemption():
+    """The setting for jobs that can be preempted, and a function that preempts them."""
     partitions = os.environ.get("CFGPU_TEST_PREEMPTION")
     if not partitions or slurm("squeue", "-h", "--all"):
         pytest.skip("it needs CFGPU_TEST_PREEMPTION=low,high on an idle cluster of one node")
     low, high = partitions.split(",")
-    command = sweep(f"engine.parameters.slurm_partition={low}")
     cpus = slurm("sinfo", "-h", "-p", high, "-o", "%c")
-    slurm("sbatch", "-p", high, "-c", cpus, "--mem=100", "-t", "1", "--wrap=true")
+    job = "sbatch", "-p", high, "-c", cpus, "--mem=100", "-t", "1", "--wrap=true"
+    return f"engine.parameters.slurm_partition={low}", lambda: slurm(*job)
+
+
+def test_preempted_jobs_are_replaced(preemption, sweep):
+    partition, preempt = preemption
+    command = sweep(partition)
+    preempt()
     gated.wait_for(lambda: "ended as PREEMPTED" in printed())
     assert_finishes(command, submissions=2)
 
@@ -137,6 +145,22 @@ def test_jobs_that_were_left_requeue_themselves_before_they_time_out(sweep):
     gated.open_gate()
     gated.wait_for(lambda: states(ids) == {"COMPLETED"})
     assert_finishes(sweep(f"{TIME}=1 engine.wait=false"), submissions=1)
+
+
+def test_the_last_task_is_requeued_without_those_that_have_finished(preemption, sweep):
+    partition, preempt = preemption
+    if "send_user_signal" not in slurm("scontrol", "show", "config"):
+        pytest.skip("this Slurm does not warn a job that it preempts")
+    assert sweep(f"{partition} engine.wait=false").wait(60) == 0
+    first, last = jobs()
+    Path("pass-0").touch()
+    gated.wait_for(lambda: states([first]) == {"COMPLETED"})
+    preempt()
+    start_now([last])
+    assert states([first]) == {"COMPLETED"}
+    gated.open_gate()
+    gated.wait_for(lambda: states([first, last]) == {"COMPLETED"})
+    assert_finishes(sweep(f"{partition} engine.wait=false"), submissions=1)
 
 
 @pytest.mark.parametrize("name", ["SIGHUP", "SIGTERM", "SIGKILL"])

@@ -1,8 +1,10 @@
 """What is said to Slurm and made of its answers, with shell scripts in place of its commands."""
 
 import os
+import signal
 import time
 from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 
@@ -40,6 +42,7 @@ def programs(tmp_path, monkeypatch):
         ("7_0|cfgpu-1|x|PENDING|BeginTime|N/A", Phase.WAITING),
         ("7_0|cfgpu-1|x|A_LATER_STATE|None|N/A", Phase.WAITING),
         ("7_0|cfgpu-1|x|PENDING|launch failed requeued held|N/A", Phase.STUCK),
+        ("7_0|cfgpu-1|x|PENDING|JobHoldMaxRequeue|N/A", Phase.STUCK),
         ("7_0|cfgpu-1|x|PREEMPTED|None|0", Phase.ENDED),
         ("7_0|cfgpu-1|x|COMPLETING|None|1000", Phase.ENDED),
         ("7_0|a later job with this id|/home/job.sh|RUNNING|None|0", Phase.ENDED),
@@ -68,6 +71,20 @@ def test_each_job_asks_for_one_gpu_and_nothing_of_the_job_that_submits(cfgpu_com
     assert "SLURM_MEM_PER_CPU" not in passed
     cfgpu_command(f"{LINE} {settings} +engine.parameters.slurm_gres=gpu:a100:1")
     assert "--gpus-per-node" not in Path("asked").read_text()
+
+
+def test_the_last_task_of_an_array_requeues_itself_alone(monkeypatch):
+    for name, value in {"JOB_ID": 7, "ARRAY_JOB_ID": 7, "ARRAY_TASK_ID": 2}.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    monkeypatch.setenv("SUBMITIT_EXECUTOR", "slurm")
+    monkeypatch.setattr(signal, "signal", (handlers := {}).__setitem__)
+    monkeypatch.setattr(slurm, "is_unwatched", lambda _: True)
+    program("scontrol", 'echo "$@" > asked')
+    order = Mock()
+    order.with_default_threads().execute = lambda progress: progress(5)
+    slurm.work(order)
+    handlers[signal.SIGUSR2]()
+    assert Path("asked").read_text() == "requeue 7_2\n"
 
 
 def test_slurms_refusal_is_one_line(cfgpu_command):
