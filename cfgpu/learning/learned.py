@@ -44,6 +44,7 @@ from cfgpu.learning.network import (
 )
 from cfgpu.link.receivers.registry import MAXIMUM_RATIO
 from cfgpu.network.drops import matrices_from
+from cfgpu.numerics.groups import enough_groups
 from cfgpu.numerics.rng import Stream
 
 UNTRAINED = "untrained"
@@ -160,6 +161,7 @@ def _search(
     pilots, seed, index = problem.system.pilots, problem.seed, problem.drops.index
     if live is not None and live.max_changes is not None:
         return within_cap(scores, Stream(seed, index, "iterated"), live, moves=moves)[:, None]
+    pilots = pilots if live is not None else enough_groups(problem.drops.users, pilots)
     if moves:  # add τ empty seats, which repel nobody: a swap with one of them is a move
         scores = pad(scores, (0, pilots, 0, pilots))
         if live is not None:

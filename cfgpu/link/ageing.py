@@ -75,10 +75,13 @@ class Block(NamedTuple):
         turns = math.ceil(float(doppler.detach().max()) * length / _SMOOTH_PHASE) or 1
         count = _SAMPLES_IF_DRAWN * turns if is_drawn else _SAMPLES_IF_EXACT * turns**2
         sample, weights = (x.to(doppler.device) for x in _gauss_rule(length, min(count, length)))
-        by_pilot = _j0(doppler[..., None] * torch.arange(pilots, 0, -1).to(doppler)).square()
-        # The oracle's users have no place among the pilots, so they get the mean.
-        place = 1 / pilots if channel.pilots is None else channel.membership
-        at_start = (by_pilot * place).sum(2, keepdim=True)
+        if channel.pilots is not None and not channel.is_soft:
+            at_start = _j0(doppler * (pilots - channel.pilots))[..., None].square()
+        else:
+            by_pilot = _j0(doppler[..., None] * torch.arange(pilots, 0, -1).to(doppler)).square()
+            # The oracle's users have no place among the pilots, so they get the mean.
+            place = 1 / pilots if channel.pilots is None else channel.pilots
+            at_start = (by_pilot * place).sum(2, keepdim=True)
         return cls(at_start * _j0(doppler[..., None] * sample).square(), weights)
 
     def sinr(self, sinrs: PerSample) -> PerUser:

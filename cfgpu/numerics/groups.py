@@ -18,6 +18,7 @@ from cfgpu.numerics.kernels import groups_numba
 
 # Checking whether all paths have ended makes the host wait for the GPU, so it is done rarely.
 _STEPS_PER_CHECK = 4
+_FEW_GROUPS = 64
 
 
 def one_hot(labels: Tensor, count: int) -> Tensor:
@@ -40,6 +41,17 @@ def group_members(
 
 def group_sizes(labels: Int[Tensor, "drops users"], groups: int) -> Int[Tensor, "drops groups"]:
     return labels.new_zeros(len(labels), groups).scatter_add_(1, labels, torch.ones_like(labels))
+
+
+def enough_groups(users: int, groups: int) -> int:
+    """How many groups a search needs. Empty ones are all alike, and each pair costs a visit."""
+    return min(groups, max(2 * users, _FEW_GROUPS))
+
+
+def groups_in_reach(labels: Int[Tensor, "drops users"], groups: int) -> int:
+    """`enough_groups`, and any others that the labels use."""
+    enough = enough_groups(labels.shape[1], groups)
+    return groups if enough == groups else max(enough, int(labels.max()) + 1)
 
 
 def group_labels(members: Int[Tensor, "drops groups slots"], users: int) -> Tensor:

@@ -53,6 +53,13 @@ class Stream:
         """Uniform integers in [0, 2³²)."""
         return philox_words(self.seed, self.number, self.index, math.ceil(count / 4))[:, :count]
 
+    def pairs_at(self, place: Int[Tensor, "drops count"]) -> Int[Tensor, "drops words"]:
+        """The `words` at 2 · place and 2 · place + 1, without drawing those in between."""
+        index, stream = self.index[:, None], torch.full_like(place, self.number)
+        counter = ((place >> 1) & _WORD, stream, index & _WORD, index >> 32)
+        block = torch.stack(philox(counter, self.seed), -1)
+        return block[..., 2:].where(place[..., None] % 2 == 1, block[..., :2]).flatten(1)
+
     def uniform(self, *shape: int, dtype: torch.dtype) -> Float[Tensor, "drops ..."]:
         """Uniform on the open interval (0, 1)."""
         return _to_uniform(self.words(math.prod(shape)), dtype).reshape(len(self.index), *shape)

@@ -26,7 +26,7 @@ LEAST_POINTS, POINTS_PER_CLUSTER, LLOYD_STEPS = 400, 20, 12
 
 def k_means(problem: Problem) -> Labels:
     """Cluster the users, and reuse each pilot for users who are far apart."""
-    drops, pilots = problem.drops, problem.system.pilots
+    drops, pilots = problem.drops, min(problem.system.pilots, problem.drops.users)
     user_positions(drops, "k_means")
     if drops.ap_positions is None:
         raise NotApplicableError(

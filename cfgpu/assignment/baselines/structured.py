@@ -24,7 +24,7 @@ PASSES = 2
 def structured(problem: Problem) -> Labels:
     """Cluster the users by position, and match each cluster's users to the pilots."""
     drops, system = problem.drops, problem.system
-    users, pilots = drops.users, system.pilots
+    users, pilots = drops.users, min(system.pilots, drops.users)
     clusters = -(-users // pilots)
     positions = user_positions(drops, "structured").double()
     cluster = _clusters(positions, clusters, pilots, drops.wrap_m)

@@ -81,7 +81,10 @@ def check(users: int, problem: Problem) -> None:
 def _fits(users: int, pilots: int) -> bool:
     if pilots == 1 or users > MAX_USERS:
         return pilots == 1
-    return sum(_stirling(users, groups) for groups in range(1, pilots + 1)) <= MAX_PARTITIONS
+    return (
+        sum(_stirling(users, groups) for groups in range(1, min(users, pilots) + 1))
+        <= MAX_PARTITIONS
+    )
 
 
 @cache

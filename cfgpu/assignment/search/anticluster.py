@@ -29,7 +29,7 @@ from cfgpu.backends.cpu import launch
 from cfgpu.backends.dispatch import NUMBA, operation
 from cfgpu.core import tensors
 from cfgpu.core.checks import valid_seed, whole_number
-from cfgpu.numerics.groups import round_robin
+from cfgpu.numerics.groups import groups_in_reach, round_robin
 from cfgpu.numerics.rng import Stream
 
 # The largest kick makes K / _USERS_PER_SWAP swaps, within these bounds.
@@ -137,7 +137,7 @@ def iterated(
     """Run iterated local search from `labels`, a local optimum. The result is never worse."""
     for done in range(0, rounds if groups > 1 else 0, _ROUNDS_AT_ONCE):
         kicks = _kicks(stream.child(done), pinned, min(_ROUNDS_AT_ONCE, rounds - done))
-        labels = kick_and_descend(repulsion, labels, groups, pinned, kicks)
+        labels = kick_and_descend(repulsion, labels, groups_in_reach(labels, groups), pinned, kicks)
     return labels
 
 

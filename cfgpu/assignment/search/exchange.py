@@ -22,7 +22,14 @@ from cfgpu.backends.dispatch import NUMBA, TRITON, operation
 from cfgpu.backends.gpu import TritonKernel, padded
 from cfgpu.link.receivers import mr
 from cfgpu.link.supported import RAYLEIGH_WITH_PILOT_POWER
-from cfgpu.numerics.groups import group_labels, group_members, group_sizes, one_hot, round_robin
+from cfgpu.numerics.groups import (
+    group_labels,
+    group_members,
+    group_sizes,
+    groups_in_reach,
+    one_hot,
+    round_robin,
+)
 
 # A change must gain this share of the two groups' scores, which is above their rounding.
 _LEAST_GAIN = {torch.float32: 2e-6, torch.float64: 1e-12}
@@ -46,12 +53,12 @@ def exchange_cycles(
     model: MrGroups, labels: Labels, pinned: Pinned, moves: bool, cycles: int
 ) -> Labels:
     """Improve the model's objective until a cycle changes nothing, or for `cycles` cycles."""
-    rounds = round_robin(model.system.pilots, labels.device)
+    groups = groups_in_reach(labels, model.system.pilots)
     tolerance, labels = _LEAST_GAIN[model.gain.dtype], labels.clone()
     active = torch.arange(len(labels), device=labels.device)
     for _ in range(cycles):
         before = labels[active]
-        after = _cycle(model[active], before, pinned[active], rounds, moves, tolerance)
+        after = _cycle(model[active], before, pinned[active], groups, moves, tolerance)
         labels[active] = after
         active = active[(after != before).any(1)]
         if len(active) == 0:
@@ -60,9 +67,9 @@ def exchange_cycles(
 
 
 def _cycle(
-    model: MrGroups, labels: Labels, pinned: Pinned, rounds: Tensor, moves: bool, tolerance: float
+    model: MrGroups, labels: Labels, pinned: Pinned, groups: int, moves: bool, tolerance: float
 ) -> Labels:
-    users, groups = labels.shape[1], model.system.pilots
+    users, rounds = labels.shape[1], round_robin(groups, labels.device)
     limit = group_sizes(labels, groups).amax(1) + 1
     members = group_members(labels, groups, int(limit.max()))
     movable = pad(~pinned, (0, 1))
@@ -121,7 +128,7 @@ def _best_change(
 
 @exchange_cycles.kernel(NUMBA, supports=RAYLEIGH_WITH_PILOT_POWER)
 def _(model: MrGroups, labels: Labels, pinned: Pinned, moves: bool, cycles: int) -> Labels:
-    groups, gain = model.system.pilots, model.gain
+    groups, gain = groups_in_reach(labels, model.system.pilots), model.gain
     pairs = round_robin(groups, labels.device).flatten(0, 1)
     weights = getattr(model.utility, "weights", gain.new_empty(len(gain), 0))
     rule = exchange_numba.Rule(groups, moves, cycles, _LEAST_GAIN[gain.dtype])
@@ -138,7 +145,11 @@ def _(model: MrGroups, labels: Labels, pinned: Pinned, moves: bool, cycles: int)
     has_near_ties=True,
 )
 def _(model: MrGroups, labels: Labels, pinned: Pinned, moves: bool, cycles: int) -> Labels:
-    groups, gain, result = model.system.pilots, model.gain, labels.new_empty(labels.shape)
+    groups, gain, result = (
+        groups_in_reach(labels, model.system.pilots),
+        model.gain,
+        labels.new_empty(labels.shape),
+    )
     pairs, is_sum_rate = round_robin(groups, labels.device), isinstance(model.utility, SumRate)
     weights = getattr(model.utility, "weights", model.power)
     _IMPROVE.launch(

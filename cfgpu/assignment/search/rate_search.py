@@ -40,6 +40,7 @@ from cfgpu.assignment.surrogate.surrogate import Surrogate, in_model_chunks
 from cfgpu.backends.memory import of_drops
 from cfgpu.core.checks import flag, whole_number
 from cfgpu.link.ageing import doppler_of
+from cfgpu.numerics.groups import one_hot
 from cfgpu.numerics.rng import Stream
 
 _FIRST_DESCENTS_PER_USER = 3
@@ -122,8 +123,8 @@ def _search(problem: Problem, moves: bool, effort: int | None, live: Live | None
 
 def _fastest_last(problem: Problem, labels: Labels) -> Labels:
     """Renumber the pilots, so that the groups whose channels age fastest get the freshest."""
-    channel = problem.channel(labels)
-    loss = (doppler_of(channel).square()[..., None] * channel.membership).sum(1)
+    doppler = doppler_of(problem.channel(labels))
+    loss = (doppler.square()[..., None] * one_hot(labels, problem.system.pilots)).sum(1)
     return loss.argsort(dim=1, stable=True).argsort(dim=1).gather(1, labels)
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from cfgpu.assignment.starts import NEWCOMER, Labels, Pinned
 from cfgpu.assignment.surrogate.group_model import Model, SumOfPairs
-from cfgpu.numerics.groups import group_members, group_sizes, one_hot
+from cfgpu.numerics.groups import group_members, group_sizes, groups_in_reach, one_hot
 
 # How many changes a step scores in full.
 _SHORTLIST, _WIDE_SHORTLIST = 48, 256
@@ -55,6 +55,7 @@ def shortlisted_search(
     """
     labels, active = labels.clone(), torch.arange(len(labels), device=labels.device)
     unfinished = torch.ones_like(active, dtype=torch.bool)
+    groups = groups_in_reach(labels, groups)
     for _ in range(_MOST_STEPS_PER_USER * labels.shape[1] if groups > 1 else 0):
         if not (count := int(unfinished.sum())):
             break

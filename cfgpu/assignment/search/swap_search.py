@@ -31,7 +31,14 @@ from cfgpu.backends.gpu import TritonKernel, padded
 from cfgpu.backends.memory import in_chunks
 from cfgpu.core import tensors
 from cfgpu.core.checks import InputError, whole_number
-from cfgpu.numerics.groups import group_labels, group_members, group_sizes, one_hot, round_robin
+from cfgpu.numerics.groups import (
+    group_labels,
+    group_members,
+    group_sizes,
+    groups_in_reach,
+    one_hot,
+    round_robin,
+)
 from cfgpu.numerics.rng import Stream
 
 Repulsion = Float[Tensor, "drops users users"]
@@ -45,11 +52,13 @@ _TRITON_GROUPS, _TRITON_SWAPS, _SWAPS_PER_WARP = 32, 2048, 256
 
 def swap_search(repulsion: Repulsion, labels: Labels, groups: int, pinned: Pinned) -> Labels:
     """Swap unpinned users until no swap improves the objective."""
+    groups = groups_in_reach(labels, groups)
     return labels if groups == 1 else swap_until_done(repulsion, labels, groups, pinned)
 
 
 def swaps_and_moves(repulsion: Repulsion, labels: Labels, groups: int, pinned: Pinned) -> Labels:
     """Search with a dummy user in each group, who repels nobody. A swap with it is a move."""
+    groups = groups_in_reach(labels, groups)
     seats = torch.arange(groups, device=labels.device).expand(len(labels), -1)
     seated = pad(repulsion, (0, groups, 0, groups)), torch.cat([labels, seats], 1)
     return swap_search(*seated, groups, pad(pinned, (0, groups)))[:, :-groups]

@@ -79,8 +79,8 @@ def dcc(channel: Channel) -> Bool[Tensor, "drops aps users"] | None:
     """Dynamic cooperation clustering: the strongest user on each pilot, and the master APs."""
     if channel.pilots is None:  # every user is the strongest on a pilot of its own
         return None
-    labels = channel.pilots.argmax(-1) if channel.is_soft else channel.pilots
-    return clusters(channel.drops.gain.detach(), labels, channel.system.pilots)
+    labels = channel.labels.argmax(-1) if channel.is_soft else channel.labels
+    return clusters(channel.drops.gain.detach(), labels, channel.label_count)
 
 
 @operation

@@ -186,15 +186,28 @@ class Channel(ABC):
 
     @property
     def labels(self) -> Int[Tensor, "drops users"]:
-        """The pilot labels. Without contamination, each user has a pilot of its own."""
+        """Who shares a pilot, in numbers below `label_count`. The oracle's users each have one."""
         if self.pilots is not None:
-            return self.pilots
+            return self._renumbered if self._has_spare_pilots else self.pilots
         user = torch.arange(self.drops.users, device=self.drops.gain.device)
         return user.expand(len(self.drops), -1)
 
     @property
     def label_count(self) -> int:
-        return self.drops.users if self.pilots is None else self.system.pilots
+        is_by_user = self.pilots is None or self._has_spare_pilots
+        return self.drops.users if is_by_user else self.system.pilots
+
+    @property
+    def _has_spare_pilots(self) -> bool:
+        return (
+            self.pilots is not None and not self.is_soft and self.system.pilots > self.drops.users
+        )
+
+    @cached_property
+    def _renumbered(self) -> Int[Tensor, "drops users"]:
+        """Each user's first co-pilot user as its label, so that unused pilots cost nothing."""
+        assert self.pilots is not None
+        return (self.pilots[:, :, None] == self.pilots[:, None]).byte().argmax(2)
 
     @cached_property
     def snr(self) -> Float[Tensor, "drops aps users"]:
@@ -202,7 +215,7 @@ class Channel(ABC):
 
     @cached_property
     def membership(self) -> Float[Tensor, "drops users pilots"]:
-        """P: the assignment as rows on the simplex."""
+        """P: `labels` as rows on the simplex."""
         if self.is_soft:
             return self.labels
         return one_hot(self.labels, self.label_count).to(self.snr.dtype)
@@ -265,7 +278,10 @@ class Channel(ABC):
         """Draws of the estimates factor · w, with `residual` as the covariance of the rest."""
         stream, count = Stream(self.seed, self.drops.index, self.stream), self.keys.realisations
         dtype, pilots = self.drops.gain.dtype, self.label_count
-        return Draws(self.settings, stream, count, self.labels, pilots, dtype, factor, residual)
+        draws = Draws(self.settings, stream, count, self.labels, pilots, dtype, factor, residual)
+        if not self._has_spare_pilots:
+            return draws
+        return draws._replace(pilot_of_label=self.pilots, pilot_count=self.system.pilots)
 
     def __getitem__(self, which: slice) -> Self:
         """The channel of some of the drops."""

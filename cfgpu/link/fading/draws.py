@@ -54,6 +54,8 @@ class Draws(NamedTuple):
         settings: those of the channel.
         residual: the channel's covariance about that mean.
         dtype: the drops' dtype, which is the precision that a kernel needs.
+        pilot_of_label: if the labels are not the pilots, of which there are `pilot_count`. Only
+            these pilots' w are then drawn, and they are the same as if all were.
     """
 
     settings: frozenset[str]
@@ -66,6 +68,8 @@ class Draws(NamedTuple):
     residual: Complex[Tensor, "drops aps users N N"]
     los: Complex[Tensor, "drops aps users N"] | None = None
     lmmse: LmmseEstimator | None = None
+    pilot_of_label: Int[Tensor, "drops labels"] | None = None
+    pilot_count: int = 0
 
     @property
     def tensors(self) -> tuple[Tensor | None, ...]:
@@ -90,7 +94,7 @@ class Draws(NamedTuple):
             lmmse = LmmseEstimator._make(tensor.to(factor.dtype) for tensor in lmmse)
         for done in range(0, self.realisations, size):
             count = len(which := range(done, min(done + size, self.realisations)))
-            white = _normal(self.stream, which, dtype, aps, antennas, self.label_count)
+            white = self._white(which, dtype)
             # As (drops, aps, users, N, batch), so that a batch is the columns of one product.
             white = white.permute(0, 2, 4, 3, 1)
             pilot = self.labels[:, None, :, None, None].expand(-1, aps, -1, antennas, count)
@@ -114,6 +118,7 @@ class Draws(NamedTuple):
             factor=self.factor[which],
             residual=self.residual[which],
             los=of_drops(self.los, which),
+            pilot_of_label=of_drops(self.pilot_of_label, which),
             lmmse=self.lmmse and LmmseEstimator._make(tensor[which] for tensor in self.lmmse),
         )
 
@@ -149,6 +154,8 @@ class Draws(NamedTuple):
             self.realisations,
             as_array(self.labels),
             self.label_count,
+            as_array(self.labels[:0] if self.pilot_of_label is None else self.pilot_of_label),
+            self.pilot_count,
             as_array(torch.empty(0, dtype=self.dtype)),
             array(self.factor, 5),
             array(self.los, 4),
@@ -160,6 +167,18 @@ class Draws(NamedTuple):
     @property
     def _phases(self) -> Stream:
         return self.stream.child("phases")
+
+    def _white(
+        self, which: range, dtype: torch.dtype
+    ) -> Complex[Tensor, "drops batch aps N labels"]:
+        _, aps, _, antennas, _ = self.factor.shape
+        if self.pilot_of_label is None:
+            return _normal(self.stream, which, dtype, aps, antennas, self.label_count)
+        row = torch.arange(BATCH * aps * antennas, device=self.labels.device)[:, None]
+        place = (row * self.pilot_count + self.pilot_of_label[:, None]).flatten(1)
+        words = torch.cat([self.stream.child(done).pairs_at(place) for done in which[::BATCH]], 1)
+        parts = to_normal(words, dtype).view(len(place), -1, aps, antennas, self.label_count, 2)
+        return torch.view_as_complex(parts[:, : len(which)] / math.sqrt(2))
 
     def _lmmse_estimate(self, lmmse: LmmseEstimator, mean: Tensor, white: Tensor) -> Tensor:
         sent = (self.labels[:, :, None] == self.labels[:, None]) * lmmse.amplitude[:, None]

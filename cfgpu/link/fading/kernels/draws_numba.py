@@ -40,6 +40,8 @@ class Source(NamedTuple):
     realisations: int
     labels: Array
     label_count: int
+    pilot_of_label: Array
+    pilot_count: int
     precision: Array  # has the dtype in which to draw
     factor: Array
     los: Array
@@ -59,7 +61,7 @@ class Scratch(NamedTuple):
 @allocator
 def make_scratch(source: Any, like: Array) -> Scratch:
     _, _, users, antennas, _ = source.factor.shape
-    room = (max(users, antennas * source.label_count) // 2 + 1) * lanes(like)
+    room = (max(users, antennas * source.label_count) + 1) * lanes(like)
     return Scratch(
         np.zeros((4, room), np.uint32),
         zeros((4, room), source.precision),
@@ -89,7 +91,10 @@ def draw(
     _, aps, users, antennas, _ = source.factor.shape
     labels, pilots, white = source.labels[drop], source.label_count, scratch.white
     key = source.seed, source.drop_numbers[drop]
-    _normals(key, source.streams[0], batch, aps, ap, scratch, white)
+    if source.pilot_of_label.size:
+        _normals_of_some_pilots(source, scratch, drop, batch, ap)
+    else:
+        _normals(key, source.streams[0], batch, aps, ap, scratch, white)
     _mix(antennas, source.factor[drop, ap], labels, pilots, white, mean)
     if source.los.size:
         turns, los = scratch.turns, source.los[drop, ap]
@@ -177,6 +182,24 @@ def _normals(
         for i in range(count):
             row, column = 2 * ((i + skipped) & 1), ((i + skipped) >> 1) * width + lane
             out[i, lane], out[i, width + lane] = normals[row, column], normals[row + 1, column]
+
+
+@subroutine
+def _normals_of_some_pilots(source: Any, scratch: Scratch, drop: int, batch: int, ap: int) -> None:
+    """Those of `_normals` for all the pilots that `pilot_of_label` selects."""
+    (_, aps, _, antennas, _), out, streams = source.factor.shape, scratch.white, source.streams[0]
+    width, normals, sizes, turns = lanes(out), scratch.normals, scratch.words[0], scratch.words[1]
+    for i in range(len(out)):
+        antenna, label = divmod(i, source.label_count)
+        for lane in range(width):
+            stream = streams[min((batch * width + lane) // BATCH, len(streams) - 1)]
+            row = (lane % BATCH * aps + ap) * antennas + antenna
+            place = row * source.pilot_count + source.pilot_of_label[drop, label]
+            a, b, c, d = philox(source.seed, stream, source.drop_numbers[drop], place >> 1)
+            sizes[i * width + lane], turns[i * width + lane] = (c, d) if place & 1 else (a, b)
+    _box_muller(sizes, turns, normals[0], normals[1], len(out) * width)
+    for i in range(len(out)):
+        put(out, (i,), (load_as(normals, 0, i * width, out), load_as(normals, 1, i * width, out)))
 
 
 @inlined
