@@ -20,7 +20,7 @@ from cfgpu.assignment.user_method import UserMethod
 from cfgpu.backends.dispatch import NUMBA, can_run
 from cfgpu.backends.memory import in_chunks, of_drops
 from cfgpu.core import tensors
-from cfgpu.core.checks import InputError, number, one_of, valid_seed
+from cfgpu.core.checks import InputError, number, one_of, valid_seed, whole_number
 from cfgpu.core.registry import names_keyword
 from cfgpu.core.user_code import name_of
 from cfgpu.link.keys import LinkKeys
@@ -170,7 +170,8 @@ class Solver:
             # A user's callable may hold tensors for all the drops, so it must see them together.
             if any(callable(value) for value in options.values()):
                 return chunk(slice(None))
-            return in_chunks(chunk, len(drops), _working_bytes(drops), drops.gain.device)
+            restarts = whole_number("restarts", options.get("restarts", 1))
+            return in_chunks(chunk, len(drops), _working_bytes(drops, restarts), drops.gain.device)
 
     def _as_seen(self, problem: Problem) -> Problem:
         """The problem with the errors of `knowledge` added to its drops."""
@@ -255,10 +256,10 @@ def _check_options(name: str, method: Method, options: dict[str, Any]) -> None:
         user.check(options)
 
 
-def _working_bytes(drops: Drops) -> float:
+def _working_bytes(drops: Drops, restarts: int) -> float:
     copies_of_gains = 0.5 if can_run(NUMBA, drops.gain) else 4
     floats = drops.users * (2 * drops.users + copies_of_gains * drops.aps)
-    return floats * drops.gain.dtype.itemsize
+    return floats * drops.gain.dtype.itemsize + 48 * (restarts - 1) * drops.users
 
 
 def _per_drop(options: dict[str, Any], problem: Problem) -> dict[str, Any]:

@@ -91,7 +91,7 @@ def in_chunks(
     work: Callable[[slice], Part], count: int, item_bytes: float, device: torch.device
 ) -> Part:
     """Call `work(slice)` on chunks of `count` items, and join the results along the first axis."""
-    require_memory(item_bytes, device, "one drop", "use fewer APs or users")
+    require_memory(item_bytes, device, "one drop", "use fewer APs, users or antennas")
     return _join(list(each_chunk(work, count, chunk_size(item_bytes, device))))
 
 

@@ -12,7 +12,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 
-from cfgpu.core.checks import InputError, unknown_choice
+from cfgpu.core.checks import InputError, check_point_count, unknown_choice
 from cfgpu.core.files import CONF
 
 GROUPS = {"sweep": ("experiment", "engine")}
@@ -75,6 +75,8 @@ def parse(command: str, arguments: list[str], keys: Container[str]) -> Namespace
         # Many projects need +experiment=, but cfgpu's configuration has the group already.
         words = [w.lstrip("+") if w.lstrip("+").partition("=")[0] in groups else w for w in words]
     line.overrides = [_as_override(word, groups, multirun=multirun) for word in words]
+    if multirun:
+        check_point_count(math.prod(map(_job_count, line.overrides)))
     # Hydra would look for it beside cfgpu's source.
     if line.config_path is not None and not line.config_path.startswith("pkg://"):
         line.config_path = _from_here(line.config_path.removeprefix("file://"))
@@ -146,6 +148,12 @@ def _entries(text: str) -> Iterator[str]:
         end = _end_of_value(text, start)
         yield text[start:end]
         start = end + 1
+
+
+def _job_count(word: str) -> int:
+    if (override := _parsed(word)) is not None and override.is_range_sweep():
+        return len(_values_of(override))
+    return len(getattr(override and override.value(), "list", [word]))
 
 
 def _quoted(text: str) -> str:

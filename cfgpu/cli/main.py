@@ -112,7 +112,7 @@ def _complete(arguments: list[str]) -> None:
 def _explain(error: Exception) -> str:
     """Return an error's cause and its fix."""
     if isinstance(error, MemoryError):
-        return "out of memory; lower chunk=, aps= or users="
+        return "out of memory; lower aps=, users=, antennas=, or a sweep's chunk="
     if hasattr(error, USER_CODE_MARK) and not isinstance(error, InputError):
         return _explain_user_code(error)
     if isinstance(error, OSError):

@@ -3,10 +3,21 @@
 import difflib
 import math
 import numbers
+import os
 from collections.abc import Iterable
 from typing import Any
 
 LARGEST_SEED = 2**63 - 1
+# The most of each count that costs time or memory as it grows. Each is far above what studies use.
+# Sizes are limited by the free memory instead, and a mere cap, such as `max_changes`, by nothing.
+LIMITS = {
+    "threads": max(256, 4 * (os.cpu_count() or 1)),
+    **dict.fromkeys(("engine.workers", "repeats", "starts", "effort", "hotspots"), 10**4),
+    **dict.fromkeys(("points", "pilots", "groups", "restarts", "alternations"), 10**5),
+    **dict.fromkeys(("time_steps", "random_draws", "rounds", "passes", "memory"), 10**6),
+    **dict.fromkeys(("realisations", "coherence_samples", "steps"), 10**7),
+    **dict.fromkeys(("antennas", "aps", "users", "drops"), 10**9),
+}
 # An exception that arose in a user's code has this attribute, which holds that code's name.
 USER_CODE_MARK = "_cfgpu_blame"
 
@@ -35,7 +46,21 @@ def whole_number(name: str, value: Any, *, least: int = 1, most: int | None = No
     is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not is_whole or value < least or (most is not None and value > most):
         raise invalid(name, value, numbers_within(whole=True, least=least, most=most))
-    return int(value)
+    return within_limit(name, int(value))
+
+
+def within_limit(name: str, count: int) -> int:
+    if count > LIMITS.get(name, count):
+        raise InputError(f"{name}={count} is beyond the limit; use at most {LIMITS[name]:,}")
+    return count
+
+
+def check_point_count(count: int) -> None:
+    if count > LIMITS["points"]:
+        raise InputError(
+            f"these lists give {count:,} combinations, and the limit is {LIMITS['points']:,}; list "
+            "fewer values, or move axes in step with together="
+        )
 
 
 def whole_number_or_none(name: str, value: Any) -> int | None:

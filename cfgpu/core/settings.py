@@ -11,7 +11,14 @@ from typing import Annotated, Any, Self
 
 import pydantic
 
-from cfgpu.core.checks import InputError, invalid, is_bool, numbers_within, unknown_choice
+from cfgpu.core.checks import (
+    InputError,
+    invalid,
+    is_bool,
+    numbers_within,
+    unknown_choice,
+    within_limit,
+)
 
 
 def key(
@@ -67,10 +74,11 @@ def axis_label(declared: Field[Any]) -> str:
 def _checked(declared: Field[Any], value: Any) -> Any:
     validator = _validator(declared)
     try:
-        return validator.validate_python(_to_python(value), strict=True)
+        value = validator.validate_python(_to_python(value), strict=True)
     except pydantic.ValidationError:
         schema = validator.json_schema()
         raise _error_for(declared.name, value, schema.get("anyOf", [schema])[0]) from None
+    return within_limit(declared.name, value) if isinstance(value, int) else value
 
 
 @cache

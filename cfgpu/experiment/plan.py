@@ -242,10 +242,12 @@ class Plan:
         aps, users, cpu = scenario.network.aps, scenario.network.users, torch.device("cpu")
         one_drop = scenario.drop_bytes(self.dtype)
         require_memory(one_drop, cpu, f"one drop of aps={aps}, users={users}", "use fewer of them")
+        if chunk := self.config["chunk"]:
+            scenario.require_memory_for(min(chunk, scenario.drops), self.dtype, f"chunk={chunk}")
         steps = scenario.record["time_steps"] or 1
         results = scenario.drops * (steps * users * _REPORT_BYTES_PER_USER + 32 * len(self.entries))
         what = f"the report on drops={scenario.drops} of users={users}"
-        require_memory(results, cpu, what, "use fewer drops")
+        require_memory(results, cpu, what, "use fewer drops" + " or time_steps" * (steps > 1))
 
     def _job(self, point: Scenario, entry: Entry) -> Job:
         scenario = point.with_link(entry.link)

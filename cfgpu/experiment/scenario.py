@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from cfgpu.assignment.problem import Problem
-from cfgpu.core.checks import InputError, one_of, whole_number
+from cfgpu.backends.memory import require_memory
+from cfgpu.core.checks import InputError, check_point_count, one_of, whole_number
 from cfgpu.core.files import file_digest
 from cfgpu.core.system import System
 from cfgpu.following.keys import FollowKeys, TrackKeys
@@ -25,7 +26,7 @@ from cfgpu.link.objectives import OBJECTIVES, Objective
 from cfgpu.link.receivers.registry import RECEIVERS
 from cfgpu.network.drops import Drops, check_drops
 from cfgpu.network.keys import InputKeys, Knowledge, NetworkKeys
-from cfgpu.network.sampling import draw_from_site, sample_network
+from cfgpu.network.sampling import draw_from_site, drawing_bytes, sample_network
 from cfgpu.store.keys import (
     AXIS_KEYS,
     DEFAULTS,
@@ -87,6 +88,11 @@ class Scenario:
         """Estimate the memory needed to assign and evaluate one drop."""
         aps, users = self.network.aps, self.network.users
         return 6 * users * (aps + users) * dtype.itemsize
+
+    def require_memory_for(self, count: int, dtype: torch.dtype, setting: str) -> None:
+        """Raise if `count` drops, which this setting asks for at once, cannot be drawn."""
+        needed = count * drawing_bytes(self.network, dtype)
+        require_memory(needed, torch.device("cpu"), setting, "lower it")
 
     def draw(self, first: int, count: int, device: Any, dtype: Any) -> Drops:
         """Return `count` drops from number `first` on. Of tracks, it is the first step."""
@@ -203,6 +209,7 @@ def points_of(config: Mapping[str, Any]) -> list[dict[str, Any]]:
         one_of("axis in together", name, axes, otherwise="give it a list of values")
     joined = tuple(name for name in axes if name in together)
     groups = dict.fromkeys(joined if name in joined else (name,) for name in axes)
+    check_point_count(math.prod(len(axes[names[0]]) for names in groups))
     combinations = itertools.product(*(_steps(names, axes) for names in groups))
     return [dict(ChainMap(*steps, dict(config))) for steps in combinations]
 
@@ -212,9 +219,15 @@ def _steps(names: tuple[str, ...], axes: Mapping[str, list[Any]]) -> list[dict[s
     if len({len(axes[name]) for name in names}) > 1:
         raise InputError(f"{listed} move together, so they must list as many values each")
     steps = [{name: axes[name][i] for name in names} for i in range(len(axes[names[0]]))]
-    if not steps or any(step in steps[:i] for i, step in enumerate(steps)):
+    if not steps or len(set(map(_comparable, steps))) < len(steps):
         raise InputError(f"{listed} must list at least one value, and each once")
     return steps
+
+
+def _comparable(step: Mapping[str, Any]) -> tuple[Any, ...]:
+    return tuple(
+        repr(value) if isinstance(value, list | dict) else value for value in step.values()
+    )
 
 
 def axes_of(config: Mapping[str, Any]) -> dict[str, list[Any]]:

@@ -26,6 +26,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from cfgpu.core.checks import InputError
 from cfgpu.link.fading.channel import Channel
 from cfgpu.link.keys import LinkKeys
 from cfgpu.link.scheme import Coupling, OperatingPoint
@@ -38,6 +39,7 @@ PerUser = Float[Tensor, "drops users"]
 PerSample = Float[Tensor, "drops users samples"]
 # Up to this 2πν n, where J0 is still far from its first zero, a few samples stand for the block.
 _SMOOTH_PHASE = 1.5
+_MOST_SAMPLES = 2000
 _SAMPLES_IF_DRAWN, _SAMPLES_IF_EXACT = 6, 16
 
 
@@ -74,6 +76,11 @@ class Block(NamedTuple):
         length = channel.system.coherence_samples - pilots
         turns = math.ceil(float(doppler.detach().max()) * length / _SMOOTH_PHASE) or 1
         count = _SAMPLES_IF_DRAWN * turns if is_drawn else _SAMPLES_IF_EXACT * turns**2
+        if min(count, length) > _MOST_SAMPLES:
+            raise InputError(
+                f"coherence_samples={length + pilots} is far longer than the channel lasts at this "
+                "speed; lower it or speed_mps, or set ageing=false"
+            )
         sample, weights = (x.to(doppler.device) for x in _gauss_rule(length, min(count, length)))
         if channel.pilots is not None and not channel.is_soft:
             at_start = _j0(doppler * (pilots - channel.pilots))[..., None].square()

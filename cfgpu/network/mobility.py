@@ -9,6 +9,7 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from cfgpu.core.checks import InputError
 from cfgpu.numerics.rng import Stream
 
 Points = Float[Tensor, "drops users 2"]
@@ -16,6 +17,7 @@ PerUser = Float[Tensor, "drops users"]
 
 # After a walk of this many sides of the area, a user's place no longer depends on its start.
 _WARM_UP_SIDES = 5
+_MOST_SIDES_IN_A_STEP = 1000
 
 
 class Step(NamedTuple):
@@ -54,6 +56,11 @@ class Walk(NamedTuple):
             return self.side_m * self.stream.child(leg).uniform(users, 2, dtype=torch.float64)
 
         here, users, stride = self.start, self.start.shape[1], self.speed_mps * self.step_s
+        if (stride > _MOST_SIDES_IN_A_STEP * self.side_m).any():
+            raise InputError(
+                f"a user would cross the area over {_MOST_SIDES_IN_A_STEP} times in one step; "
+                "lower speed_mps or step_s"
+            )
         target, legs = point(0), torch.zeros_like(stride, dtype=torch.int64)
         left = torch.full_like(stride, _WARM_UP_SIDES * self.side_m * is_stationary)
         while True:

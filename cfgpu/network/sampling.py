@@ -122,6 +122,11 @@ def sample_network(
     return with_gains(placed, network, Stream(valid_seed(seed), placed.index, SHADOWING))
 
 
+def drawing_bytes(network: NetworkKeys, dtype: torch.dtype) -> int:
+    """The memory that one drop's gains and positions take while they are drawn."""
+    return network.aps * network.users * dtype.itemsize + 48 * (network.aps + network.users)
+
+
 def placed_network(
     network: NetworkKeys, count: int, seed: int, first: int, device: Any, dtype: Any
 ) -> Drops:
@@ -130,10 +135,10 @@ def placed_network(
     device, dtype = valid_device(device), valid_dtype(dtype)
     aps, users, side_m = network.aps, network.users, network.side_m
     require_memory(
-        count * (aps * users * dtype.itemsize + 48 * (aps + users)),
+        count * drawing_bytes(network, dtype),
         device,
         f"drops={count} with aps={aps} and users={users}",
-        "draw fewer at a time, continuing with first=",
+        "draw fewer at a time, continuing with first=" if count > 1 else "use fewer APs or users",
     )
     index = torch.arange(first, first + count, device=device)
     ap_xy, user_xy = place(network.layout, Stream(seed, index, "layout"), aps, users, side_m, dtype)

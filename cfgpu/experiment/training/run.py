@@ -17,6 +17,7 @@ import torch
 from torch import nn
 
 from cfgpu.assignment.problem import Problem
+from cfgpu.backends.memory import require_memory
 from cfgpu.backends.threads import use_threads
 from cfgpu.core import checkpoint
 from cfgpu.core.checkpoint import Checkpoint, DamagedCheckpointError
@@ -144,12 +145,22 @@ class Training:
             warn_of_unread_keys([scenario.link for scenario in self.scenarios])
         trials = []
         for scenario in self.scenarios:
+            self._check_memory(scenario)
             drops = scenario.draw(0, _TRIAL_DROPS, self.device, torch.float32)
             trials.append((scenario.problem(drops), scenario.knowledge))
         self.trainer = self._trainer(trials, _user_network(config["network"]))
         for trial in trials:
             self.trainer.try_out(*trial)
         self.identity = training_identity(config, self.scenarios, user_drops)
+
+    def _check_memory(self, scenario: Scenario) -> None:
+        network, recipe = scenario.network, self.recipe
+        searches = recipe.starts if recipe.decides == "pilots" else 1
+        step = f"a step on batch={recipe.batch} drops of aps={network.aps}, users={network.users}"
+        needed = recipe.batch * (scenario.drop_bytes(torch.float32) + 32 * searches * network.users)
+        require_memory(needed, self.device, step, "lower one of these")
+        count = self.validation_drops
+        scenario.require_memory_for(count, torch.float32, f"validation_drops={count}")
 
     def _trainer(
         self, trials: list[tuple[Problem, Knowledge]], network: nn.Module | None

@@ -12,6 +12,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from cfgpu.backends.memory import require_memory
 from cfgpu.core.checks import InputError, flag, invalid, number, one_of, whole_number
 from cfgpu.core.tensors import valid_device
 from cfgpu.experiment.workers import local, slurm
@@ -27,6 +28,7 @@ _log = logging.getLogger(__name__)
 _COUNT_KEYS = ("timeout_min", "cpus_per_task", "gpus_per_node", "tasks_per_node", "nodes")
 _LIST_KEYS = ("setup", "local_setup", "slurm_setup", "slurm_teardown", "slurm_srun_args")
 # The local engine also accepts Slurm's keys, so that one preset can serve both engines.
+_PROCESS_BYTES = 150e6  # the least that a worker holds, beside the libraries that all share
 _LOCAL_KEYS = (*_COUNT_KEYS, "mem_gb", "name", "stderr_to_stdout", "setup", "local_setup")
 
 
@@ -133,6 +135,8 @@ def check_engine(engine: Mapping[str, Any], device: str) -> None:
         _check_slurm(parameters, device)
         return
     valid_device(device)
+    needed, workers = engine["workers"] * _PROCESS_BYTES, f"engine.workers={engine['workers']}"
+    require_memory(needed, valid_device("cpu"), workers, "use fewer, such as one for each core")
     for key in parameters:
         if not key.startswith("slurm_"):
             one_of("key of engine.parameters", key, _LOCAL_KEYS)
