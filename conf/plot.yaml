@@ -11,6 +11,7 @@ methods: null             # which to show, in this order
 reference: null           # by default the run's own
 labels: null              # {method: label}, or one for each method
 colors: null              # {method: color}, or one for each method
+highlight: null           # the methods to draw bold; by default as in the sweep
 xlim: null                # [low, high], for the figures named, or else the first CDF
 ylim: null
 zoom: null                # also draw this share of each CDF's worst values

@@ -24,9 +24,10 @@ reference: [random]       # a label; from a list, the first that is in methods, 
 out: null                 # outputs/<name>-<hash of the scenario>
 recompute: []
 figures: true
+highlight: null           # the labels to draw bold; by default your own code, but for the reference
 rate_unit: mbps           # or bps_per_hz
 
-metrics: []               # each a name, an import path, or {name, label, unit, depends_on}
+metrics: []               # each a name, an import path, or {name, label, unit, options, depends_on}
 target_mbps: 5.0          # for outage: one number, or one for each user
 amplifier_efficiency: 0.4 # this and the next three are for energy_efficiency
 antenna_circuit_w: 0.2

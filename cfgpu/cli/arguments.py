@@ -30,7 +30,7 @@ _INFO = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
 _TEXT_KEYS = (
     *("input", "out", "run", "export", "start", "name", "reference", "baseline"),
     *("ap_positions", "user_positions", "hydra.run.dir", "hydra.sweep.dir"),
-    *("variable", "missing", "ignore", "links", "mobility", "style", "recompute"),
+    *("variable", "missing", "ignore", "links", "mobility", "style", "recompute", "highlight"),
 )
 _NETWORK_SHARE = re.compile(r"\\\\[^\\]")  # Hydra would read its two backslashes as one
 _LABEL = re.compile(r"[{,]\s*label\s*:\s*(?=[^\s'\"])")

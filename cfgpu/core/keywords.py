@@ -235,6 +235,7 @@ class SweepKeywords(_CommandKeywords, total=False):
     out: Any
     recompute: Any
     figures: Any
+    highlight: Any
     rate_unit: Any
     metrics: Any
     target_mbps: Any

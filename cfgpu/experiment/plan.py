@@ -193,6 +193,8 @@ class Plan:
             whole_number_or_none(key, config[key])
         for key in ("skip_inapplicable", "measure_memory", "figures"):
             flag(key, config[key])
+        for label in as_list(config["highlight"]):
+            one_of("method to highlight", str(label), [entry.label for entry in self.entries])
         for key in self.axes:
             is_of_random_model = key in REPLACED_BY_INPUT and key in vars(NetworkKeys())
             if is_of_random_model and config["input"] is not None:

@@ -96,6 +96,26 @@ def test_the_users_method_stands_out_and_a_new_label_keeps_a_methods_colour(runs
     assert figures["map"].axes[0].get_title().startswith("own_method.deal")
 
 
+def test_a_baseline_that_the_user_wrapped_is_not_drawn_as_theirs(cfgpu_command):
+    def bold(**keys):
+        lines = lines_of(cfgpu.plot("run", figure="cdf", **keys)["cdf"])
+        return [label for label, line in lines.items() if line.get_linewidth() > 1.5]
+
+    Path("mine.py").write_text(
+        MINE + "\ndef theirs(drops, system, seed):\n    return deal(drops, system, seed=0)"
+    )
+    line = f"{SMALL} methods=[random,mine.theirs,mine.deal] out=run"
+    cfgpu_command(f"{line} reference=mine.theirs")
+    assert bold() == ["mine.deal"]
+    cfgpu_command(f"{line} highlight=mine.theirs")
+    assert (bold(), bold(highlight="random"), bold(highlight=[])) == (
+        ["mine.theirs"],
+        ["random"],
+        [],
+    )
+    assert "did you mean mine.deal" in cfgpu_command(f"{line} highlight=mine.dea", fails=True)
+
+
 def test_every_key_of_the_style_shows_in_the_figure(runs, tmp_path):
     (tmp_path / "mine.mplstyle").write_text("font.size: 10\naxes.facecolor: yellow\n")
     figures = cfgpu.plot(

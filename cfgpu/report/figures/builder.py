@@ -19,7 +19,7 @@ from cfgpu.report.figures.chart import (
     cdf_line,
     cdf_tail,
 )
-from cfgpu.report.figures.line_styles import is_custom, styles_by_name
+from cfgpu.report.figures.line_styles import styles_by_name
 from cfgpu.report.quantities import MEMORY, TIME, Quantity, likely_and_mean, over_time, per_user
 from cfgpu.report.summary import SERIES, Row
 from cfgpu.report.view import Axis, View
@@ -73,7 +73,7 @@ class ChartBuilder:
             if not has_curves:
                 yield from self._ranking("ranking", likely)
                 yield from self._against_cost("quality_vs_time", mean, TIME)
-            yield from _pilot_map(data, self._featured())
+            yield from _pilot_map(data, self._featured(), self.styles)
             for quantity in over_time(data.unit):
                 yield from self._over_time(quantity)
         for metric in data.metrics:
@@ -87,9 +87,10 @@ class ChartBuilder:
                 yield from self._against_cost("mean_vs_fronthaul", mean, metric)
 
     def _featured(self) -> list[Row]:
-        """Return the rows without the oracle's: the user's methods first, then the last listed."""
+        """Return the rows without the oracle's: the bold methods first, then the last listed."""
         rows = [row for row in self.data.evaluated if row.cell.name != "oracle"]
-        return sorted(rows, key=lambda r: (not is_custom(r.cell), -self.data.labels.index(r.label)))
+        order, styles = self.data.labels, self.styles
+        return sorted(rows, key=lambda r: (not styles[r.label].is_custom, -order.index(r.label)))
 
     def _cdfs(self, name: str, quantity: Quantity) -> Iterator[Chart]:
         def lines(rows: list[Row]) -> list[Line]:
@@ -264,7 +265,7 @@ class ChartBuilder:
             yield chart if quantity.rate else _log_if_wide(chart)
 
 
-def _pilot_map(data: View, featured: list[Row]) -> Iterator[Chart]:
+def _pilot_map(data: View, featured: list[Row], styles: dict[str, LineStyle]) -> Iterator[Chart]:
     """Yield the first drop's map: under the user's method, `repulsive` or the first featured."""
     rows = [row for row in featured if row.cell.point == 0]
     if len(data.runs) > 1 or not rows:
@@ -272,7 +273,7 @@ def _pilot_map(data: View, featured: list[Row]) -> Iterator[Chart]:
     positions = stored_positions(data.runs[0].folder)
     if "user_positions" not in positions:
         return
-    row = min(rows, key=lambda row: (not is_custom(row.cell), row.cell.method != "repulsive"))
+    row = min(rows, key=lambda r: (not styles[r.label].is_custom, r.cell.method != "repulsive"))
     pilot = replace(row.cell, drops=1).read(["pilot"])["pilot"][0]
     users, pilot = positions["user_positions"][pilot >= 0], pilot[pilot >= 0]  # those present
     lines = [Line("user", users[:, 0], users[:, 1], extra={"pilot": pilot})]

@@ -3,10 +3,12 @@
 import json
 import re
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Set
+from typing import Any
 
 from cfgpu.report.figures.chart import LineStyle
 from cfgpu.report.summary import Row
+from cfgpu.report.view import View, as_list
 from cfgpu.store.run import Cell
 
 _DASHED, _DOTTED = (0, (4, 1.5)), (0, (1, 1.3))
@@ -53,21 +55,39 @@ _RUN_MARKERS = "os^Dv"
 _USER_CODE = re.compile(r"[^\W\d]\w*([.:]\w+)+|.*\.safetensors")
 
 
-def is_custom(cell: Cell) -> bool:
+def _is_users(cell: Cell) -> bool:
     """Whether the method is the user's, or uses the user's code or weights."""
     parts = cell.name, *cell.options.values(), *cell.link.values()
     names = (part.get("name") if isinstance(part, dict) else part for part in parts)
     return any(isinstance(name, str) and _USER_CODE.fullmatch(name) for name in names)
 
 
-def method_styles(rows: Sequence[Row]) -> dict[str, LineStyle]:
+def highlighted(data: View, names: Any) -> set[str]:
+    """Return the labels to draw bold: those named, or those that the sweeps named, or the user's.
+
+    The reference is a baseline, even if it is the user's code, unless they have no other.
+    """
+    if names is not None:
+        return {label for name in as_list(names) for label in data.labels_of(name)}
+    labels = set()
+    for index, run in enumerate(data.runs):
+        rows = [row for row in data.rows if row.run == index]
+        own = {row.cell.method for row in rows if _is_users(row.cell)}
+        named = run.config.get("highlight")
+        methods = (own - {run.reference} or own) if named is None else {*map(str, as_list(named))}
+        labels |= {row.label for row in rows if row.cell.method in methods}
+    return labels
+
+
+def method_styles(rows: Sequence[Row], bold: Set[str]) -> dict[str, LineStyle]:
     """Return each label's style. Pass all rows, so that hiding a method restyles no other."""
     cells = {_method_key(row.cell): row.cell for row in rows}
+    is_bold = {_method_key(row.cell) for row in rows if row.label in bold}
     assigned: dict[tuple[str, str, str], LineStyle] = {}
     for key, cell in sorted(cells.items(), key=lambda item: bool(item[1].options)):
         first = zlib.crc32(repr(key[:2]).encode()) % len(_SPARE)
         default = [_BUILT_IN[cell.name]] if cell.name in _BUILT_IN else []
-        candidates = _CUSTOM if is_custom(cell) else [*default, *_SPARE[first:], *_SPARE[:first]]
+        candidates = _CUSTOM if key in is_bold else [*default, *_SPARE[first:], *_SPARE[:first]]
         in_order = *candidates, *_SPARE, *_BUILT_IN.values()
         free = (style for style in in_order if style not in assigned.values())
         assigned[key] = next(free, candidates[len(assigned) % len(candidates)])

@@ -15,7 +15,7 @@ from cfgpu.report.figures.builder import ChartBuilder
 from cfgpu.report.figures.chart import Chart, LineStyle, Scale
 from cfgpu.report.figures.drawing import draw
 from cfgpu.report.figures.layout import COLUMN_INCHES, IEEE_STYLE, PAGE_INCHES, read_style, render
-from cfgpu.report.figures.line_styles import method_styles
+from cfgpu.report.figures.line_styles import highlighted, method_styles
 from cfgpu.report.view import View, as_list
 from cfgpu.report.words import choices_by_label
 from cfgpu.store.run import Run, load_run
@@ -33,6 +33,7 @@ def plot(
     methods: Sequence[str] | None = None,
     labels: Mapping[str, str] | Sequence[str] | None = None,
     colors: Mapping[str, Any] | Sequence[Any] | None = None,
+    highlight: str | Sequence[str] | None = None,
     xlim: Sequence[float | None] | None = None,
     ylim: Sequence[float | None] | None = None,
     zoom: float | None = None,
@@ -49,6 +50,7 @@ def plot(
         methods: which methods to show, in this order. By default all.
         labels: the methods' labels, as a mapping by method or a list in the order shown.
         colors: their matplotlib colours, as a mapping or a list in the same way.
+        highlight: the methods to draw bold. By default the sweep's choice, or else your own.
         xlim: (low, high) for the figures that `figure` names, or else for the first CDF. None
             leaves an end as it is.
         ylim: the same for the y axis.
@@ -70,8 +72,9 @@ def plot(
         >>> figures["cdf"].savefig("cdf.pdf")
     """
     shown = {"figure": figure, "metric": metric, "methods": methods, "labels": labels}
+    shown |= {"highlight": highlight, "zoom": zoom}
     styles = {"colors": colors, "xlim": xlim, "ylim": ylim, "width": width, "style": style}
-    styled = StyledFigures.of(View.of(open_runs(run), rate_unit), shown | styles | {"zoom": zoom})
+    styled = StyledFigures.of(View.of(open_runs(run), rate_unit), shown | styles)
     return {chart.name: styled.draw(chart) for chart in styled.charts}
 
 
@@ -110,7 +113,7 @@ class StyledFigures:
         for name in labels.keys() - folders:
             whole.labels_of(name)  # raises for an unknown method
         data, width = selected.relabelled(labels), _width(keys.get("width"))
-        styles = _line_styles(whole, selected, keys.get("colors"), style)
+        styles = _line_styles(whole, selected, keys, style)
         styles = {new: styles[old] for old, new in zip(selected.labels, data.labels, strict=True)}
         styles = _with_notes(styles, data, selected.labels)
         builder = ChartBuilder(data, styles, width, _zoom(keys.get("zoom")))
@@ -144,14 +147,14 @@ def _zoom(value: Any) -> float | None:
 
 
 def _line_styles(
-    whole: View, selected: View, colors: Any, rc_params: Mapping[Any, Any]
+    whole: View, selected: View, keys: Mapping[str, Any], rc_params: Mapping[Any, Any]
 ) -> dict[str, LineStyle]:
     """Return the methods' styles, coloured by the style's cycle and then by `colors`."""
-    styles = method_styles(whole.rows)
+    styles = method_styles(whole.rows, highlighted(whole, keys.get("highlight")))
     cycle = [entry["color"] for entry in rc_params.get("axes.prop_cycle", []) if "color" in entry]
     for label, color in zip(selected.labels, itertools.cycle(cycle)):
         styles[label] = styles[label]._replace(color=color)
-    for name, color in selected.by_method("colors", colors).items():
+    for name, color in selected.by_method("colors", keys.get("colors")).items():
         color = str(color) if isinstance(color, float) else color  # a shade of grey
         if not is_color_like(color):
             raise invalid(f"the colour of {name}", color, "a name such as red, or '#1f77b4'")
