@@ -80,6 +80,8 @@ def _gain_error_tolerance(curve: list[Row]) -> dict[str, Any] | None:
     gains = [row.estimates["likely95_gain"] for row in curve]
 
     def crossing(values: list[float]) -> float:
+        if any(map(math.isnan, values)):  # one drop gives no interval
+            return math.nan
         lost = next((i for i, value in enumerate(values) if not value > 0), None)
         if not lost:
             return math.inf if lost is None else float(errors[0])

@@ -53,6 +53,8 @@ def _format_cell(value: Any) -> str:
     """Round a float to two decimals, or to two digits where it would show as zero."""
     if not isinstance(value, float):
         return str(value)
+    if math.isnan(value):  # such as an interval from one drop
+        return "n/a"
     return f"{value:.2g}" if 0 < abs(value) < 0.01 else f"{value:,.2f}"
 
 

@@ -125,7 +125,7 @@ def drops_text(data: View) -> str:
     count = f"{drops[0]:,}" if len(drops) == 1 else f"{drops[0]:,} to {drops[-1]:,}"
     networks = max(row.cell.networks or 0 for row in data.rows)
     repeated = f" of {networks:,} setup{'s' * (networks > 1)}" if networks else ""
-    return f"{count} drops{repeated}"
+    return f"{count} drop{'s' * (drops[-1] > 1)}{repeated}"
 
 
 def references_text(data: View) -> str:

@@ -10,11 +10,12 @@ files. It is also slower, and would make `cfgpu plot` import torch.
 import io
 import itertools
 import math
+import shlex
 import struct
 import textwrap
 import time
 from collections.abc import Mapping
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,8 @@ from cfgpu.store.run import as_text
 _FOLDER = "tensorboard"
 _MAX_CDF_CHARTS = 12
 _HPARAMS_FOLDER = "~hparams"  # the tilde sorts it after the methods' folders
+# Smoothing would bend the CDFs. The filter hides the folders that only the HParams page needs.
+_LINK = "http://localhost:6006/?smoothing=0&runFilter=%5E%5B%5E~%5D*%24#timeseries"
 _MAX_FOLDER_LENGTH = 50
 
 
@@ -104,6 +107,15 @@ def write_sweep_events(data: View, images: Mapping[str, bytes], file_index: File
 
     for label, words in data.differences().items():
         writers[label].text("link", words)
+    for row in data.evaluated:
+        name = f"{folders[row.label]}/{row.cell.point}"
+        # An entry of the HParams page is a folder, so several points need more than the methods'.
+        events = (
+            Events(file_index, f"{_HPARAMS_FOLDER}/{name}") if data.axes else writers[row.label]
+        )
+        _add_hparams(data, row, events, name)
+        if data.axes:
+            events.write()
     overview = Events(file_index)
     overview.text("settings", settings_text(run.config | {"versions": run.versions}))
     overview.text("summary", as_summary(data, "github"))
@@ -111,8 +123,10 @@ def write_sweep_events(data: View, images: Mapping[str, bytes], file_index: File
         overview.image(f"views/{name}", png)
     for events in (overview, *writers.values()):
         events.write()
-    for row in data.evaluated:
-        _write_hparams(data, row, file_index, f"{folders[row.label]}/{row.cell.point}")
+
+
+def viewing_advice(folder: Path) -> str:
+    return f"To explore it: {shlex.join(['tensorboard', '--logdir', str(folder)])}, then {_LINK}"
 
 
 def settings_text(config: Mapping[str, object]) -> str:
@@ -154,11 +168,11 @@ def _add_cdfs(data: View, writers: Mapping[str, Events], group: str, quantity: Q
         cdfs = {row.label: cdf for row in rows if (cdf := quantity.cdf(row)) is not None}
         largest = max((np.abs(cdf.grid).max() for cdf in cdfs.values()), default=0) or 1
         exponent = 3 if quantity.rate else 4 - math.floor(math.log10(largest))
-        x_name = f"{quantity.column} x 1e{exponent}" if exponent else quantity.column
-        if quantity.name == THROUGHPUT:
-            x_name = "kbps" if data.unit is MBPS else f"{data.unit.name} x 1000"
+        unit = f"{f'1e{-exponent}' * bool(exponent)} {quantity.unit}".strip()
+        unit = "kbit/s" if quantity.rate is MBPS else unit
         # The point comes early in the tag, since a card shows only the start of a long one.
-        tag = f"{group}/share{title and ' at '}{title} against {x_name}"
+        words = f"share{title and ' at '}{title}: CDF of {quantity.name}"
+        tag = f"{group}/{words}{unit and ', steps of '}{unit.replace('/', ' per ')}"
         for label, cdf in cdfs.items():
             steps = np.rint(cdf.grid * 10.0**exponent).astype(int).tolist()
             last_at_step = dict(zip(steps, cdf.probability.tolist(), strict=True))
@@ -166,17 +180,15 @@ def _add_cdfs(data: View, writers: Mapping[str, Events], group: str, quantity: Q
                 writers[label].scalar(tag, probability, step)
 
 
-def _write_hparams(data: View, row: Row, file_index: FileIndex, folder: str) -> None:
-    """Write one entry of the HParams page, which also compares sweeps under one log folder."""
-    run, events = data.runs[0], Events(file_index, f"{_HPARAMS_FOLDER}/{folder}")
+def _add_hparams(data: View, row: Row, events: Events, name: str) -> None:
+    """Add one entry of the HParams page, which also compares sweeps under one log folder."""
     hparams: dict[str, Any] = {"method": row.label, "drops": row.cell.drops}
     hparams |= {
         key: as_text(value) for key, value in data.settings(row).items() if value is not None
     }
-    events.hparams(hparams, f"{run.folder.resolve().name}/{folder}")
+    events.hparams(hparams, f"{data.runs[0].folder.resolve().name}/{name}")
     for quantity in (*likely_and_mean(data.unit), *data.metrics):
         if (estimate := quantity.estimate(row)) is not None:
             events.scalar(f"value/{quantity.column}", estimate.value, 0)
     if row.cell.name != "oracle":
         events.scalar(f"value/{TIME.name}", row.value(TIME.name), 0)
-    events.write()

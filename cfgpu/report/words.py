@@ -56,6 +56,7 @@ _NAMES: dict[str, dict[Any, str]] = {
     "pilots": {1: "1 pilot"},
     "users": {1: "1 user"},
     "aps": {1: "1 AP"},
+    "realisations": {1: "1 realisation"},
     "ap_load": {None: "default AP load", 1: "1 user per AP"},
 }
 _COUNTS = {

@@ -34,9 +34,12 @@ def report(run: Run, *, figures: bool = True, ready: Mapping[int, list[Row]] | N
         replace_figures(data, StyledFigures.of(data, {}), file_index)
     else:
         warn_of_stale_figures(data, file_index)
+    from cfgpu.report.tensorboard import viewing_advice
+
     write_events(data, file_index)
     drawn = "figures/, " if figures else ""
     print(f"Saved in {run.folder}: summary.csv, {drawn}results/, tensorboard/, config.yaml")
+    print(viewing_advice(run.folder))
 
 
 def write_tables(data: View, shown: View, file_index: FileIndex) -> None:

@@ -103,6 +103,23 @@ def test_tensorboard_lists_throughput_first_and_has_each_rows_settings(cfgpu_com
         assert entry.Scalars(f"value/{name}")[0].value == pytest.approx(float(row[name]))
 
 
+def test_tensorboard_has_only_the_methods_folders_and_cdfs_that_say_what_they_are(cfgpu_command):
+    assert "?smoothing=0" in cfgpu_command(f"{SMALL} methods=[greedy] metrics=[nmse] out=run")
+    assert [path.name for path in Path("run/tensorboard").iterdir() if path.is_dir()] == ["greedy"]
+    events = read_events("run/tensorboard/greedy")
+    assert events.PluginTagToContent("hparams")
+    cdf = events.Scalars("throughput/share: CDF of throughput, steps of kbit per s")
+    assert cdf[-1].step == round(cfgpu.load_run("run").results("greedy")["throughput"].max() / 1e3)
+
+
+def test_one_drop_gives_no_interval_and_no_nan(cfgpu_command):
+    axes = "pilot_power=[optimized,full] gain_error_db=[0,3] methods=[random,greedy]"
+    printed = cfgpu_command(f"{SMALL} {axes} metrics=[nmse] drops=1 out=run")
+    assert "Pilot power gain" in printed and "1 drop\n" in printed
+    for text in (printed, *(path.read_text() for path in Path("run").glob("*.[cmt][sde]*"))):
+        assert not re.search(r"\bnan\b", text)
+
+
 def test_every_setting_is_described_in_words_and_not_by_its_key():
     assert describe_setting("layout", {"hotspots": 3}) == "layout with hotspots 3"
     assert describe_setting("propagation", "mine.indoor_hall") == "mine.indoor_hall propagation"
