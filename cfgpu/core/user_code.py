@@ -85,7 +85,9 @@ def accepted_keywords(function: Callable[..., Any], **offered: Any) -> dict[str,
     return {name: value for name, value in offered.items() if name in named}
 
 
-def check_signature(function: Callable[..., Any], count: int, wanted: str, **keywords: Any) -> None:
+def check_signature(
+    function: Callable[..., Any], count: int, wanted: str, /, **keywords: Any
+) -> None:
     """Raise InputError unless the function takes `count` arguments and these keywords."""
     try:
         inspect.signature(getattr(function, "forward", function)).bind(*range(count), **keywords)

@@ -24,7 +24,7 @@ from cfgpu.following.keys import FollowKeys, TrackKeys
 from cfgpu.link.evaluation import ORACLE
 from cfgpu.link.keys import LinkKeys
 from cfgpu.metrics.keys import MetricKeys
-from cfgpu.metrics.measure import METRICS, REPORTED, outcome_of
+from cfgpu.metrics.measure import REPORTED, metric_with, outcome_of
 from cfgpu.metrics.metric import Metric, Outcome
 from cfgpu.network.keys import Knowledge
 from cfgpu.store.compat import corrections_since_format_1
@@ -36,7 +36,7 @@ from cfgpu.store.run import METRICS_FOLDER
 
 _LINK_KEYS = tuple(LinkKeys.__dataclass_fields__)
 _METHOD_FIELDS = ("name", "label", "options", "up_to_users", "depends_on", *_LINK_KEYS)
-_METRIC_FIELDS = ("name", "label", "unit", "depends_on")
+_METRIC_FIELDS = ("name", "label", "unit", "options", "depends_on")
 # Users' metrics may have had these names before they were keys. They keep them if it is not set.
 _LATER_KEYS = {
     *("serving_share", "serving_threshold_db", "ap_load", "strong_share"),
@@ -159,6 +159,7 @@ class MetricEntry:
     unit: str
     folder: str
     metric: Metric
+    has_options: bool = False
 
     @property
     def is_user_code(self) -> bool:
@@ -170,11 +171,11 @@ def parse_metrics(
 ) -> list[MetricEntry]:
     """Check `metrics=`, and return its entries. `set_keys` are the keys that the sweep sets."""
     items = _as_mappings(metrics, "metric", _METRIC_FIELDS)
-    names = [str(item.get("name")) for item in items]
-    if name := _repeated(names):
-        raise InputError(f"metrics lists {name} twice; keep one")
-    names += set_keys & _LATER_KEYS
-    return [_parse_metric(item, names, constants, dependencies) for item in items]
+    names = [*(str(item.get("name")) for item in items), *set_keys & _LATER_KEYS]
+    entries = [_parse_metric(item, names, constants, dependencies) for item in items]
+    if name := _repeated([entry.name for entry in entries]):
+        raise InputError(f"metrics lists {name} twice; keep one, or give them different options")
+    return entries
 
 
 def metrics_of_tracks(listed: list[MetricEntry], dependencies: Dependencies) -> list[MetricEntry]:
@@ -195,7 +196,10 @@ def metrics_of_tracks(listed: list[MetricEntry], dependencies: Dependencies) -> 
 def _parse_metric(
     item: Mapping[str, Any], listed: list[str], constants: MetricKeys, dependencies: Dependencies
 ) -> MetricEntry:
-    metric, source = METRICS.resolve(item.get("name")), item["name"]
+    options = item.get("options") or {}
+    if not isinstance(options, Mapping):
+        raise InputError(f"a metric cannot take options={options}; write options: {{key: value}}")
+    metric, source = metric_with(item.get("name"), unwrapped(options)), item["name"]
     name, label = source, metric.label
     if is_import_path(source):
         name, words = _column_name(source, listed), _last_part(source).replace("_", " ").strip()
@@ -203,10 +207,20 @@ def _parse_metric(
     elif "unit" in item:
         raise InputError(f"the unit of {source} is fixed; give unit only for a metric of your own")
     key = [source, fingerprint(source), [getattr(constants, key) for key in metric.constants]]
+    if options:
+        key.append(
+            [dict(options), [fingerprint(v) for v in options.values() if isinstance(v, UserObject)]]
+        )
+        stated = [f"{option}={value}" for option, value in options.items()]
+        label = f"{label}, {', '.join(stated)}"
+        if listed.count(source) > 1:
+            name = re.sub(r"\W+", "_", "_".join([name, *stated]).replace("-", "minus "))
     folder = f"{METRICS_FOLDER}/{safe_name(_last_part(source))}-{digest(key)}"
     folder = dependencies.folder_for(folder, [source], valid_depends_on(item.get("depends_on")))
     unit = str(item.get("unit") or metric.unit)
-    return MetricEntry(source, name, str(item.get("label") or label), unit, folder, metric)
+    return MetricEntry(
+        source, name, str(item.get("label") or label), unit, folder, metric, bool(options)
+    )
 
 
 def _column_name(path: str, listed: list[str]) -> str:
@@ -223,8 +237,8 @@ def _last_part(path: str) -> str:
 def check_user_metrics(
     entries: list[MetricEntry], scenario: Scenario, keys: MetricKeys, dtype: Any
 ) -> None:
-    """Try users' metrics on a few drops, to find errors before any method runs."""
-    user_metrics = [entry for entry in entries if entry.is_user_code]
+    """Try users' metrics and options on a few drops, to find errors before any method runs."""
+    user_metrics = [entry for entry in entries if entry.is_user_code or entry.has_options]
     if not user_metrics:
         return
     problem, labels = scenario.trial(dtype)

@@ -1,5 +1,7 @@
 """`measure`, the metrics of rates and estimates, and the registry of all built-in metrics."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Unpack
 
 import torch
@@ -11,9 +13,9 @@ from cfgpu.assignment.problem import Problem
 from cfgpu.assignment.solution import Solution
 from cfgpu.assignment.solve import evaluate_solution
 from cfgpu.core import tensors
-from cfgpu.core.checks import InputError, valid_seed
+from cfgpu.core.checks import InputError, one_of, valid_seed
 from cfgpu.core.keywords import MeasureKeywords
-from cfgpu.core.registry import Registry
+from cfgpu.core.registry import Registry, is_user_code, user_callable
 from cfgpu.core.system import System
 from cfgpu.link.evaluation import Result, objective_for
 from cfgpu.link.keys import link_keys, shows_link_keywords
@@ -77,6 +79,21 @@ METRICS = Registry(
 )
 # The fields of a `Solution` that a run stores as they are.
 REPORTED = ("objective", "bound", "proved", "fell_back", "pilot_power")
+
+
+def metric_with(name: Any, options: Mapping[str, Any]) -> Metric:
+    """Return a metric with options: keywords of a user's, or the constants of a built-in one."""
+    if is_user_code(name):
+        return as_metric(user_callable(name), **options)
+    metric = METRICS.resolve(name)
+    for option in options:
+        one_of(f"option of {name}", option, metric.constants)
+
+    def function(outcome: Outcome) -> Tensor:
+        return metric.function(replace(outcome, constants=replace(outcome.constants, **options)))
+
+    kept = tuple(key for key in metric.constants if key not in options)
+    return replace(metric, function=function, constants=kept)
 
 
 @shows_link_keywords

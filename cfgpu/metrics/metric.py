@@ -61,17 +61,18 @@ class Metric:
     needs_serving: bool = False
 
 
-def as_metric(function: Callable[..., Any]) -> Metric:
+def as_metric(function: Callable[..., Any], /, **options: Any) -> Metric:
     """Wrap a user's `(drops, solution, result, system)`, which returns (D,) or (D, K) values."""
-    check_signature(function, 4, "(drops, solution, result, system)")
-    return Metric(UserMetric(function), name_of(function))
+    wanted = ", ".join(["drops, solution, result, system", *options])
+    check_signature(function, 4, f"({wanted})", **options)
+    return Metric(UserMetric(function, options), name_of(function))
 
 
 class UserMetric:
     """Calls the user's function on copies, and checks what it returns."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function, self.name = function, name_of(function)
+    def __init__(self, function: Callable[..., Any], options: Mapping[str, Any]) -> None:
+        self.function, self.name, self.options = function, name_of(function), options
         self._ndim: int | None = None
         self._has_warned = False
 
@@ -79,7 +80,7 @@ class UserMetric:
         result = Result(**_copies(vars(outcome.result)))
         arguments = cloned(outcome.drops), _solution(outcome), result, copy.copy(outcome.system)
         try:
-            return self._checked(call_user_code(self.function, *arguments), outcome)
+            return self._checked(call_user_code(self.function, *arguments, **self.options), outcome)
         except (torch.OutOfMemoryError, MemoryError):
             raise
         except Exception as error:

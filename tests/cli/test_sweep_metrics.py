@@ -41,6 +41,9 @@ def per_ap(drops, solution, result, system):
 def per_user(drops, solution, result, system):
     return result.sinr.mean(0)
 
+def above(drops, solution, result, system, *, sinr):
+    return (result.sinr > sinr).float()
+
 def broken(drops, solution, result, system):
     return result.snr
 """
@@ -242,3 +245,21 @@ def test_the_tidy_table_has_a_row_for_each_user_and_pandas_takes_it(command):
 def test_the_commands_constants_are_the_librarys():
     assert MetricKeys.picked_from(default_config("sweep")) == MetricKeys()
     assert vars(MetricKeys()).keys() <= default_config("sweep").keys()
+
+
+def test_a_metric_takes_options_and_may_be_listed_with_several(cfgpu_command):
+    Path("measures.py").write_text(MEASURES)
+    outages = "{name:outage,options:{target_mbps:1}},{name:outage,options:{target_mbps:2.5}}"
+    line = f"{SMALL} methods=[random] power=full out=run"
+    for sinr in (0.1, 0.3):  # other options must not reuse the stored values
+        cfgpu_command(f"{line} metrics=[{outages},{{name:measures.above,options:{{sinr:{sinr}}}}}]")
+        found = cfgpu.load_run("run").results("random")
+        np.testing.assert_array_equal(found["above"], found["sinr"] > sinr)
+    for name, target in (("outage_target_mbps_1", 1e6), ("outage_target_mbps_2_5", 2.5e6)):
+        np.testing.assert_allclose(found[name], (found["throughput"] < target).mean(1))
+    for entry, cause in (
+        ("{name:outage,options:{target:1}}", "did you mean target_mbps"),
+        ("{name:energy_efficiency,options:{amplifier_efficiency:2}}", "up to 1"),
+        ("measures.above", "sinr"),
+    ):
+        assert cause in cfgpu_command(f"{line} metrics=[{entry}]", fails=True)
