@@ -48,7 +48,7 @@ class _Block(NamedTuple):
 def as_latex(data: View) -> str:
     """Return the LaTeX source, split into as many tables as it takes for each to fit a page."""
     label_width = min(_MAX_LABEL, 8 + _LETTER * max(len(label) for label in data.labels))
-    groups = [[_block(rounded_column(data, metric)) for metric in data.metrics]]
+    groups = [[_block(rounded_column(data, metric)) for metric in data.shown_metrics]]
     if data.has_throughput:
         rates = [_block(rounded_column(data, rate)) for rate in likely_and_mean(data.unit)]
         times = [[time_text(row)] for row in data.rows]
@@ -65,7 +65,7 @@ def as_latex(data: View) -> str:
 
 
 def _block(column: Column) -> _Block:
-    parts = {"Value": column.values, "Gain": column.gains}
+    parts = {"Value": column.values, "Gain": column.gains, r"95\%-likely": column.likely}
     parts = {title: part for title, part in parts.items() if any(cell.value for cell in part)}
     spans = {title: 1 + any(cell.low for cell in part) for title, part in parts.items()}
     texts = [
@@ -73,6 +73,7 @@ def _block(column: Column) -> _Block:
         for index in range(len(column.values))
     ]
     width = sum(_GAP + max(map(_width, ["Value", *part])) for part in zip(*texts, strict=True))
+    width += _width("-likely") * (spans.get(r"95\%-likely") == 1)
     cells = [[re.sub(r"(?<![\w/])([+-])", r"$\1$", text) for text in line] for line in texts]
     width = max(width, _GAP + _width(column.quantity.title) + 20 * bool(column.exponent))
     return _Block(_heading(column.quantity, column.exponent), list(spans.items()), cells, width)

@@ -1,12 +1,12 @@
 """The quantities that a report shows: their names, labels and units."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from cfgpu.core.checks import one_of
 from cfgpu.report.statistics import Cdf, Estimate
-from cfgpu.report.summary import MEGA, THROUGHPUT, Row
+from cfgpu.report.summary import LIKELY, MEGA, THROUGHPUT, Row
 
 
 class RateUnit(NamedTuple):
@@ -43,6 +43,11 @@ class Quantity:
     def column(self) -> str:
         """The name of its column in a CSV file: a rate's ends in its unit."""
         return f"{self.name}_{self.rate.name}" if self.rate else self.name
+
+    @property
+    def likely(self) -> "Quantity":
+        """For a metric, the value that 95% of its values reach."""
+        return replace(self, name=self.name + LIKELY, label=f"{self.label}, 95%-likely")
 
     def estimate(self, row: Row, suffix: str = "") -> Estimate | None:
         estimate = row.estimates.get(self.name + suffix)

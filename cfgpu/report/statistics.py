@@ -86,9 +86,11 @@ class Sample(Means):
         sorted_values = np.sort(values, axis=None) if sorted_values is None else sorted_values
         group, groups = _groups(len(values), self.networks), len(self.sums)
         # At least five standard deviations of the fraction of the values below the percentile.
-        margin = 5 * math.sqrt(_QUANTILE / self.networks) + 8 / self.networks
+        count = int(sorted_values.searchsorted(sorted_values.dtype.type(np.nan)))
+        networks = self.networks * count / values.size
+        margin = 5 * math.sqrt(_QUANTILE / networks) + 8 / networks
         levels = np.clip([_QUANTILE - margin, _QUANTILE + margin], 0, 1)
-        low, high = sorted_values[np.rint(levels * (values.size - 1)).astype(int)]
+        low, high = sorted_values[np.rint(levels * (count - 1)).astype(int)]
         drop, user = np.divmod(np.flatnonzero(values < high), self.users)
         lowest = values[drop, user]
         self.below = np.bincount(group[drop[lowest < low]], minlength=groups)
@@ -104,13 +106,13 @@ class Sample(Means):
 
     def likely(self, counts: NDArray) -> NDArray:
         """Return each resample's 5th percentile, interpolated as `numpy.percentile` does."""
-        total = self.users * _weighted(counts, self.weights)
+        total = np.rint(self.users * _weighted(counts, self.weights))
         rank, fraction = divmod(_QUANTILE * (total - 1), 1)
         in_window = (rank - _weighted(counts, self.below))[:, None]
         per_segment = np.einsum("rn,sn->rs", counts, self._histograms)
         before = per_segment.cumsum(1) - per_segment
         lower, upper = (self._order_statistic(counts, before, in_window + i) for i in (0, 1))
-        return lower + fraction * (upper - lower)
+        return np.where(total > 0, lower + fraction * (upper - lower), np.nan)
 
     def _order_statistic(self, counts: NDArray, before: NDArray, rank: NDArray) -> NDArray:
         """Return each resample's value at `rank`. `before` is each segment's first rank."""

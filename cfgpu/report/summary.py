@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 import warnings
 from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -35,6 +36,10 @@ RATE = "bit/s"  # the unit of a metric that is a rate
 _THREADS = 2  # each holds one cell's results
 _PER_DROP = ("seconds", "proved", "fell_back", "objective", "bound")
 _CHOICES = {"power": "data powers", "pilot_power": "pilot powers", "serving": "serving APs"}
+LIKELY = "_likely95"  # ends the name of the value that 95% of a metric's values reach
+_COSTS = re.compile(
+    "nmse|pilot_changes|handovers|outage(_target_mbps_.*)?|fronthaul(_statistics)?|multiplications"
+)
 _log = logging.getLogger(__name__)
 
 
@@ -69,6 +74,17 @@ class Row:
         return self.figures.get(name, math.nan)
 
 
+def lower_is_better(metric: str) -> bool | None:
+    """Whether this built-in metric is a cost. None for rates, and for users' metrics."""
+    return (
+        True
+        if _COSTS.fullmatch(metric)
+        else False
+        if metric.startswith("energy_efficiency")
+        else None
+    )
+
+
 def summarise(run: Run, ready: Mapping[int, list[Row]] | None = None) -> list[Row]:
     """Return all rows of a run. `ready` holds those of points that are summarised already."""
     points, ready = dict.fromkeys(cell.point for cell in run.cells), ready or {}
@@ -91,10 +107,11 @@ def summarise_point(run: Run, point: int) -> list[Row]:
     for row, (likely, mean) in zip(evaluated, bootstrap(samples) if evaluated else [], strict=True):
         row.estimates = {"likely95": likely, "mean": mean}
     measured = [(row, name) for row in evaluated for name in run.metrics]
-    means = [_summarise_metric(row, name) for row, name in measured]
-    for (row, name), mean in zip(measured, bootstrap_means(means) if means else [], strict=True):
-        if not math.isnan(mean.value):
-            row.estimates[name] = mean
+    defined = {pair: sample for pair in measured if (sample := _summarise_metric(*pair))}
+    estimates = bootstrap(list(defined.values())) if defined else []
+    for (row, name), (likely, mean) in zip(defined, estimates, strict=True):
+        sign = -1 if lower_is_better(name) else 1
+        row.estimates |= {name: mean * sign, name + LIKELY: likely * sign}
     _add_gains(evaluated, run.reference, run.metrics)
     return rows
 
@@ -217,7 +234,8 @@ def _method_choices(cell: Cell) -> dict[str, str]:
     return {key: noun for key, noun in _CHOICES.items() if is_chosen[key]}
 
 
-def _summarise_metric(row: Row, name: str) -> Means:
+def _summarise_metric(row: Row, name: str) -> Sample | None:
+    """Fill in the metric's CDF. A cost's sample is negated, so that its low tail is the worst."""
     cell = row.cell
     values = _require_complete(cell, name, cell.read([name])).reshape(cell.drops, -1)
     if cell.metrics[name].unit == RATE:
@@ -226,9 +244,10 @@ def _summarise_metric(row: Row, name: str) -> Means:
         count = is_infinite.sum()
         _log.warning("%s has %d infinite values of %s, which are left out.", row.label, count, name)
         values[is_infinite] = np.nan
-    if not np.isnan(values).all():
-        row.cdfs[name] = distribution(values, cell.networks)
-    return Means(values, cell.networks)
+    if np.isnan(values).all():
+        return None
+    row.cdfs[name] = distribution(values, cell.networks)
+    return Sample(-values if lower_is_better(name) else values, cell.networks)
 
 
 def _add_gains(rows: list[Row], reference: str, metrics: list[str]) -> None:

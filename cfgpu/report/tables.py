@@ -18,7 +18,6 @@ from cfgpu.report.words import choice_notes
 from cfgpu.store.run import Run, as_text
 
 _ALWAYS_STATED = ("aps", "users", "pilots", "propagation", "power", "link", "receiver")
-_METRICS_PER_TABLE = 2
 _MAX_DECIMALS = 7
 _RATES = ("likely95", "mean", "likely95_gain", "mean_gain")
 _RATIOS = ("likely95_ratio", "mean_ratio", "gap_closed")
@@ -40,12 +39,13 @@ class Rounded(NamedTuple):
 
 
 class Column(NamedTuple):
-    """A quantity's value and gain in each row, in multiples of 10^`exponent`."""
+    """Each row's value, gain and any 95%-likely value, in multiples of 10^`exponent`."""
 
     quantity: Quantity
     exponent: int
     values: list[Rounded]
     gains: list[Rounded]
+    likely: list[Rounded]
 
 
 def as_summary(data: View, style: str) -> str:
@@ -87,7 +87,8 @@ def rounded_column(data: View, quantity: Quantity) -> Column:
         return Rounded(*(f"{number:{sign}z.{decimals}f}" for number in scaled))
 
     texts = [rounded(e, "") if e else Rounded("n/a") for e in values]
-    return Column(quantity, exponent, texts, [rounded(e, "+") for e in gains])
+    likely = [rounded(quantity.likely.estimate(row), "") for row in data.rows]
+    return Column(quantity, exponent, texts, [rounded(e, "+") for e in gains], likely)
 
 
 def _table_columns(data: View) -> list[dict[str, Any]]:
@@ -101,14 +102,13 @@ def _table_columns(data: View) -> list[dict[str, Any]]:
             | {"mean": mean.values, "mean gain": mean.gains}
             | {"ms/drop": [time_text(row) for row in data.rows]}
         )
-    for first in range(0, len(data.metrics), _METRICS_PER_TABLE):
-        table: dict[str, Any] = {}
-        for metric in data.metrics[first : first + _METRICS_PER_TABLE]:
-            column = rounded_column(data, metric)
-            unit = f"{f'1e{column.exponent}' * bool(column.exponent)} {metric.unit}".strip()
-            table[f"{metric.name} ({unit})" if unit else metric.name] = column.values
-            table[f"{metric.name} gain"] = column.gains
-        tables.append(table)
+    for metric in data.shown_metrics:
+        column = rounded_column(data, metric)
+        unit = f"{f'1e{column.exponent}' * bool(column.exponent)} {metric.unit}".strip()
+        tables.append(
+            {f"{metric.name} ({unit})" if unit else metric.name: column.values}
+            | {f"{metric.name} gain": column.gains, "95%-likely": column.likely}
+        )
     tables[0]["note"] = [note_text(row) for row in data.rows]
     return tables
 
@@ -218,7 +218,7 @@ def csv_records(data: View) -> list[dict[str, Any]]:
         record |= _optional_columns(data, row)
         if has_unserved and "unserved_share" not in record:  # a user's metric may have this name
             record["unserved_share"] = math.nan if row.cell.skipped else row.unserved_share
-        table.append(record)
+        table.append(record | _likely_columns(data, row))
     return table
 
 
@@ -246,10 +246,20 @@ def _optional_columns(data: View, row: Row) -> dict[str, Any]:
     return record
 
 
-def _value_and_gain(quantity: Quantity, row: Row) -> dict[str, float]:
-    """Return six columns. The names of an interval's ends have a unit, unless it is Mbit/s."""
+def _likely_columns(data: View, row: Row) -> dict[str, float]:
     record: dict[str, float] = {}
-    for suffix in ("", "_gain"):
+    for metric in data.metrics:
+        for rate in dict.fromkeys([MBPS, data.unit] if metric.rate else [None]):
+            record |= _value_and_gain(replace(metric, rate=rate).likely, row, [""])
+    return record
+
+
+def _value_and_gain(
+    quantity: Quantity, row: Row, suffixes: Iterable[str] = ("", "_gain")
+) -> dict[str, float]:
+    """Return three columns for each. An interval's names have a unit, unless it is Mbit/s."""
+    record: dict[str, float] = {}
+    for suffix in suffixes:
         name = quantity.name + suffix
         column = f"{name}_{quantity.rate.name}" if quantity.rate else name
         stem = name if quantity.rate is MBPS else column

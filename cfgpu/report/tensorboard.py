@@ -89,7 +89,7 @@ def write_sweep_events(data: View, images: Mapping[str, bytes], file_index: File
     file_index.remove(_FOLDER)
     writers = {label: Events(file_index, folder) for label, folder in folders.items()}
     groups = [(THROUGHPUT, likely_and_mean(data.unit), per_user(data.unit))]
-    groups += [(f"tracked {metric.name}", [metric], metric) for metric in data.metrics]
+    groups += [(f"tracked {metric.name}", [metric], metric) for metric in data.shown_metrics]
     numeric_axes = [
         name
         for name, values in run.axes.items()

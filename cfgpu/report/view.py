@@ -9,7 +9,7 @@ from cfgpu.core.checks import InputError, one_of
 from cfgpu.report.findings import findings
 from cfgpu.report.markup import Record
 from cfgpu.report.quantities import Quantity, RateUnit, rate_unit
-from cfgpu.report.summary import RATE, THROUGHPUT, Row, summarise
+from cfgpu.report.summary import RATE, SERIES, THROUGHPUT, Row, summarise
 from cfgpu.report.words import phrase
 from cfgpu.store.keys import AXIS_KEYS, DEFAULTS, KEYS, REPLACED_BY_INPUT, together_axes
 from cfgpu.store.run import Run
@@ -74,6 +74,13 @@ class View:
         """The tables derived along a single run's axes, by name."""
         is_wanted = len(self.runs) == 1 and self.has_throughput
         return findings(self.runs[0], self.rows, self.unit) if is_wanted else {}
+
+    @cached_property
+    def shown_metrics(self) -> list[Quantity]:
+        """The metrics, without a count of changes that is zero throughout."""
+        idle = {name for name in SERIES if not any(row.value(name) > 0 for row in self.rows)}
+        is_over_time = any(row.series for row in self.rows) and self.has_throughput
+        return [metric for metric in self.metrics if not (is_over_time and metric.name in idle)]
 
     def settings(self, row: Row) -> dict[str, Any]:
         return _settings(self.runs[row.run], row.cell.settings)

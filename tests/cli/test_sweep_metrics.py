@@ -263,3 +263,18 @@ def test_a_metric_takes_options_and_may_be_listed_with_several(cfgpu_command):
         ("measures.above", "sinr"),
     ):
         assert cause in cfgpu_command(f"{line} metrics=[{entry}]", fails=True)
+
+
+def test_a_metrics_95_percent_likely_value_is_its_worse_tail(cfgpu_command):
+    Path("measures.py").write_text(MEASURES)
+    metrics = "metrics=[nmse,min_rate,measures.sinr_db]"
+    printed = cfgpu_command(f"{SMALL} methods=[random] power=full {metrics} out=run")
+    (row,), found = table("run/summary.csv"), cfgpu.load_run("run").results("random")
+    for column, values, percent in (
+        ("nmse_likely95", found["nmse"], 95),
+        ("min_rate_likely95_mbps", found["min_rate"] / 1e6, 5),
+        ("sinr_db_likely95", found["sinr_db"], 5),
+    ):
+        assert float(row[column]) == pytest.approx(np.percentile(values, percent), rel=1e-5)
+    assert float(row["nmse_likely95_low"]) < float(row["nmse_likely95_high"])
+    assert printed.count("95%-likely") == 4

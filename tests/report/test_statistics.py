@@ -88,3 +88,12 @@ def test_very_many_drops_are_resampled_in_groups_with_the_same_spread():
     middle = np.searchsorted(probability, 0.5)
     per_drop = (values <= np.quantile(values, probability[middle])).mean(1)
     assert half_width[middle] == pytest.approx(1.96 * per_drop.std() / 30_001**0.5, rel=0.1)
+
+
+@pytest.mark.parametrize("share", [0.02, 0.5])
+def test_the_likely_value_leaves_out_what_is_undefined(share):
+    random = np.random.default_rng(0)
+    values = np.where(random.random((400, 7)) < share, random.normal(size=(400, 7)), np.nan)
+    ((likely, _),) = bootstrap([Sample(values)])
+    assert likely.value == pytest.approx(np.nanpercentile(values, 5))
+    assert likely.interval[0] <= likely.value < likely.interval[1]

@@ -21,7 +21,7 @@ from cfgpu.report.figures.chart import (
 )
 from cfgpu.report.figures.line_styles import styles_by_name
 from cfgpu.report.quantities import MEMORY, TIME, Quantity, likely_and_mean, over_time, per_user
-from cfgpu.report.summary import SERIES, Row
+from cfgpu.report.summary import Row, lower_is_better
 from cfgpu.report.view import Axis, View
 from cfgpu.report.words import capitalised, describe_key, phrase
 from cfgpu.store.keys import KEYS
@@ -36,17 +36,6 @@ _MIN_PANEL_INCHES, _PANEL_INCHES = 1.15, 1.7
 _MAX_VALUES, _MAX_STACKED = 6, 3
 _LOG_RANGE = 50  # the ratio of largest to smallest value from which an axis is logarithmic
 _NAMES_INCHES = 1.0  # for the tick labels of a chart of bars
-# For the built-in metrics that are not rates. For a user's metric it is unknown.
-_LOWER_IS_BETTER = {
-    "nmse": True,
-    "pilot_changes": True,
-    "handovers": True,
-    "outage": True,
-    "fronthaul": True,
-    "fronthaul_statistics": True,
-    "multiplications": True,
-    "energy_efficiency": False,
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,9 +65,7 @@ class ChartBuilder:
             yield from _pilot_map(data, self._featured(), self.styles)
             for quantity in over_time(data.unit):
                 yield from self._over_time(quantity)
-        for metric in data.metrics:
-            if metric.name in SERIES and not any(row.value(metric.name) > 0 for row in rows):
-                continue
+        for metric in data.shown_metrics:
             yield from self._cdfs(f"{safe_name(metric.name)}_cdf", metric)
             yield from self._against_each_axis(metric)
             if not has_curves:
@@ -103,9 +90,10 @@ class ChartBuilder:
             if self.zoom is None:
                 continue
             page, lower, upper = chart.name.removeprefix(name), (0, self.zoom), (1 - self.zoom, 1)
-            worst = upper if _LOWER_IS_BETTER.get(quantity.name) else lower
+            is_cost = lower_is_better(quantity.name)
+            worst = upper if is_cost else lower
             yield cdf_tail(chart, f"{name}_tail{page}", *worst)
-            if not quantity.rate and quantity.name not in _LOWER_IS_BETTER:  # either may be worst
+            if not quantity.rate and is_cost is None:  # either may be worst
                 yield cdf_tail(chart, f"{name}_upper_tail{page}", *upper)
 
     def _cdfs_by_receiver(self, quantity: Quantity) -> Iterator[Chart]:
@@ -178,7 +166,7 @@ class ChartBuilder:
 
     def _ranking(self, name: str, quantity: Quantity) -> Iterator[Chart]:
         """Yield the methods as error bars. All panels sort them by mean rank, the best first."""
-        sign = -1 if _LOWER_IS_BETTER.get(quantity.name) else 1
+        sign = -1 if lower_is_better(quantity.name) else 1
         rows = [row for row in self.data.evaluated if quantity.name in row.estimates]
         ranks: dict[str, list[int]] = {}
         for row in rows:
