@@ -61,14 +61,8 @@ _RATE_TOLERANCE = 2e-3
 _log = logging.getLogger(__name__)
 
 
-def compute(
-    plan: Plan,
-    folder: Path,
-    tasks: list[Task],
-    progress: Callable[[int], object],
-    after_point: Callable[[int], object] = lambda point: None,
-) -> None:
-    """Do the tasks in this process. Call `after_point` when all of a point's results are stored."""
+def compute(plan: Plan, folder: Path, tasks: list[Task], progress: Callable[[int], object]) -> None:
+    """Do the tasks in this process."""
     with _computing(plan) as writer:
         for point, point_tasks in itertools.groupby(tasks, key=lambda task: task.point):
             batch_sizes: dict[int, int] = {}
@@ -77,7 +71,6 @@ def compute(
                 for index in task.untimed:
                     _time_again(plan, folder, plan.jobs[point][index])
             writer.wait()
-            after_point(point)
 
 
 def _compute_task(

@@ -21,7 +21,6 @@ from cfgpu.experiment.workers.pool import check_engine
 from cfgpu.experiment.workers.supervisor import compute_on_workers
 from cfgpu.report.progress import progress_bar
 from cfgpu.report.quantities import rate_unit
-from cfgpu.report.summary import BackgroundSummary
 from cfgpu.report.writing import report
 from cfgpu.store.blocks import write_archive
 from cfgpu.store.folder import locked
@@ -94,17 +93,15 @@ def _sweep(request: Request) -> Path:
         log_reuse(folder, plan, total - lacking, total)
 
         add_missing_metrics(plan, folder)
-        stored = load_run(folder)
-        with BackgroundSummary(stored) as summary:
-            with progress_bar(config["name"], "drops", total, total - lacking) as bar:
-                if inline:
-                    compute(plan, folder, tasks, bar.update, summary.begin)
-                elif not compute_on_workers(plan, folder, bar.update):
-                    return folder
-            add_missing_metrics(plan, folder)  # a worker may have died between two files
-            _store_positions(plan, folder)
-            with _frozen_garbage_collector():
-                report(stored, figures=config["figures"], ready=summary.rows())
+        with progress_bar(config["name"], "drops", total, total - lacking) as bar:
+            if inline:
+                compute(plan, folder, tasks, bar.update)
+            elif not compute_on_workers(plan, folder, bar.update):
+                return folder
+        add_missing_metrics(plan, folder)  # a worker may have died between two files
+        _store_positions(plan, folder)
+        with _frozen_garbage_collector():
+            report(load_run(folder), figures=config["figures"])
     return folder
 
 

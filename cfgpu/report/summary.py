@@ -4,9 +4,8 @@ import logging
 import math
 import re
 import warnings
-from collections.abc import Collection, Iterator, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from collections.abc import Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from itertools import repeat
 from typing import Any
@@ -85,10 +84,9 @@ def lower_is_better(metric: str) -> bool | None:
     )
 
 
-def summarise(run: Run, ready: Mapping[int, list[Row]] | None = None) -> list[Row]:
-    """Return all rows of a run. `ready` holds those of points that are summarised already."""
-    points, ready = dict.fromkeys(cell.point for cell in run.cells), ready or {}
-    rows = [row for point in points for row in ready.get(point) or summarise_point(run, point)]
+def summarise(run: Run) -> list[Row]:
+    points = dict.fromkeys(cell.point for cell in run.cells)
+    rows = [row for point in points for row in _summarise_point(run, point)]
     if labels := dict.fromkeys(row.label for row in rows if row.unserved_share):
         warnings.warn(
             f"with {', '.join(labels)}, some users are unserved. They count with a rate of zero "
@@ -98,7 +96,7 @@ def summarise(run: Run, ready: Mapping[int, list[Row]] | None = None) -> list[Ro
     return rows
 
 
-def summarise_point(run: Run, point: int) -> list[Row]:
+def _summarise_point(run: Run, point: int) -> list[Row]:
     rows = [Row(cell, cell.method) for cell in run.cells if cell.point == point]
     evaluated = [row for row in rows if not row.cell.skipped]
     target_mbps = run.config["target_mbps"]
@@ -114,26 +112,6 @@ def summarise_point(run: Run, point: int) -> list[Row]:
         row.estimates |= {name: mean * sign, name + LIKELY: likely * sign}
     _add_gains(evaluated, run.reference, run.metrics)
     return rows
-
-
-class BackgroundSummary(AbstractContextManager["BackgroundSummary"]):
-    """Summarises each finished point of a sweep on another thread, while the next computes."""
-
-    def __init__(self, run: Run) -> None:
-        self._run = run
-        self._pool = ThreadPoolExecutor(1, thread_name_prefix="cfgpu-report")
-        self._futures: dict[int, Future[list[Row]]] = {}
-
-    def __exit__(self, *_: object) -> None:
-        self._pool.shutdown(cancel_futures=True)
-
-    def begin(self, point: int) -> None:
-        """Start on a point whose results are all stored."""
-        if not self._run.config["measure_memory"]:  # it would count this thread's arrays too
-            self._futures[point] = self._pool.submit(summarise_point, self._run, point)
-
-    def rows(self) -> dict[int, list[Row]]:
-        return {point: future.result() for point, future in self._futures.items()}
 
 
 def _require_complete(cell: Cell, name: str, arrays: Arrays) -> NDArray:

@@ -37,16 +37,14 @@ class View:
     has_throughput: bool = True
 
     @classmethod
-    def of(
-        cls, runs: Sequence[Run], unit: Any = None, ready: Mapping[int, list[Row]] | None = None
-    ) -> "View":
-        """Summarise whole runs. `ready` has the rows of a single run that are done already."""
+    def of(cls, runs: Sequence[Run], unit: Any = None) -> "View":
+        """Summarise whole runs."""
         unit = rate_unit(runs[0].config.get("rate_unit", "mbps") if unit is None else unit)
         names = _run_names(runs)
         rows = [
             replace(row, run=index, label=f"{row.label} ({name})" if len(runs) > 1 else row.label)
             for index, (run, name) in enumerate(zip(runs, names, strict=True))
-            for row in summarise(run, ready)
+            for row in summarise(run)
         ]
         stored = {name: metric for run in runs for name, metric in run.cells[0].metrics.items()}
         metrics = [

@@ -5,13 +5,11 @@ Matplotlib and TensorBoard are slow to import, so they are imported after the ta
 
 import logging
 import re
-from collections.abc import Mapping
 from pathlib import PurePosixPath
 from typing import TYPE_CHECKING
 
 from cfgpu.report.latex import as_latex
 from cfgpu.report.markup import as_csv
-from cfgpu.report.summary import Row
 from cfgpu.report.tables import as_summary, csv_records
 from cfgpu.report.view import View
 from cfgpu.store.folder import FileIndex, claim_run
@@ -24,9 +22,9 @@ if TYPE_CHECKING:
 _log = logging.getLogger(__name__)
 
 
-def report(run: Run, *, figures: bool = True, ready: Mapping[int, list[Row]] | None = None) -> None:
+def report(run: Run, *, figures: bool = True) -> None:
     """Print a sweep's summary, and write all files that are derived from its results."""
-    data, file_index = View.of([run], ready=ready), claim_run(run)
+    data, file_index = View.of([run]), claim_run(run)
     write_tables(data, data, file_index)
     if figures:
         from cfgpu.report.figures.plot import StyledFigures
