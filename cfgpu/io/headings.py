@@ -4,6 +4,8 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 
+from cfgpu.io.cells import is_number
+
 # Headings, as patterns over their lower-case letters and digits.
 _AP = "aps?|accesspoints?|bs|basestations?|rrh|trp|gnb"
 _USER = "users?|ues?|terminals?"
@@ -84,7 +86,11 @@ def is_not_in_metres(heading: str) -> bool:
 
 
 def is_unit_row(cells: Sequence[str]) -> bool:
-    return all(_UNIT.fullmatch(cell) for cell in cells) and any(c.strip("-") for c in cells)
+    """Whether most of what the row holds is units, and none of it is a number."""
+    if any(map(is_number, reversed(cells))):
+        return False
+    filled = [cell for cell in cells if cell.strip("-")]
+    return 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in filled) > len(filled)
 
 
 def complex_pairs(headings: Mapping[int, str]) -> dict[str, tuple[int, int]]:
@@ -130,12 +136,10 @@ def off_pattern(names: Sequence[str]) -> list[bool] | None:
     ]
 
 
-def is_in_series(name: str, names: Sequence[str]) -> bool:
-    """Whether it is numbered like several of the others, as AP3 is among AP1, AP2 and AP4."""
-    if not (parts := _NUMBERED.fullmatch(name)) or not parts[1]:
-        return False
-    others = (_NUMBERED.fullmatch(other) for other in names if other != name)
-    return sum(bool(o and (o[1], o[3]) == (parts[1], parts[3])) for o in others) >= _MIN_SERIES - 1
+def series_of(name: str) -> str | None:
+    """Return the pattern of the names that are numbered like this one, as AP* for AP3."""
+    parts = _NUMBERED.fullmatch(name)
+    return f"{parts[1]}*{parts[3]}" if parts and parts[1] else None
 
 
 def parallel_series(names: Sequence[str]) -> list[str]:

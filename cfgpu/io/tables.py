@@ -15,7 +15,7 @@ from cfgpu.backends.cpu import Array
 from cfgpu.core.checks import InputError
 from cfgpu.io.cells import Row, check_decimal_mark, is_number, is_word, to_complex, to_number
 from cfgpu.io.contents import Points, as_typed_list
-from cfgpu.io.headings import is_in_series, is_not_in_metres, is_unit_row, role_of, with_unit
+from cfgpu.io.headings import is_not_in_metres, is_unit_row, role_of, series_of, with_unit
 from cfgpu.io.options import Column, Markers, match_columns, require_columns
 
 # These stand where a number would, so they never make a row a header or a column one of names.
@@ -73,7 +73,11 @@ class Table:
     def option_name(self, index: int) -> Column:
         """Return how an option would name this column: by heading if unique, else by number."""
         heading = self.header[index]
-        return heading if heading and self.header.count(heading) == 1 else index - self.span.start
+        return heading if heading and self._counts[heading] == 1 else index - self.span.start
+
+    @cached_property
+    def _counts(self) -> Counter[str]:
+        return Counter(self.header)
 
     def numbers(self, rows: Sequence[int], columns: Sequence[int]) -> tuple[Array, Array]:
         """Return these cells' values, complex if any is, and a mask of the empty or marked ones."""
@@ -248,10 +252,11 @@ def _has_number(row: Row) -> bool:
 
 def _is_comment(row: Row) -> bool:
     """Whether it starts with # or %, unless that is a name or a marker in front of numbers."""
+    if not row.cells[0].startswith(("#", "%")):
+        return False
     rest = [cell for cell in row.cells[1:] if cell]
     numbers = sum(to_number(cell) is not None for cell in rest)
-    marked = row.cells[0].startswith(("#", "%"))
-    return marked and (row.cells[0][1:2] in ("", " ") or 2 * numbers <= len(rest))
+    return row.cells[0][1:2] in ("", " ") or 2 * numbers <= len(rest)
 
 
 def _filled(row: Row) -> int:
@@ -274,9 +279,10 @@ def column_roles(table: Table, ignored: Collection[int] = ()) -> Roles:
     roles = roles_by_name(headings, ignored)
     open_columns = [index for index, role in enumerate(roles) if role is None]
     texts = [i for i in open_columns if _is_text(table.column(i), table.markers, all_of_them=i > 0)]
-    of_numbers = [table.header[index] for index in open_columns if index not in texts]
+    of_numbers = Counter(series_of(table.header[index]) for index in {*open_columns} - {*texts})
     for index in texts:  # names, or else an AP that hears nobody and has a marker in every row
-        if index == table.span.start or not is_in_series(table.header[index], of_numbers):
+        series = series_of(table.header[index])
+        if index == table.span.start or series is None or of_numbers[series] < 2:
             roles[index] = "name"
     first = next((index for index in table.span if any(table.column(index))), 0)
     unlabelled = any(table.header) and not table.header[first]

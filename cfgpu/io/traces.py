@@ -41,6 +41,7 @@ _USUAL_UNITS = (None, "utc", "s", "sec", "seconds", "m", "metres", "meters", "de
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d\d):(\d\d(?:[.,]\d+)?)")
 # As seconds since 1970 this is beyond the year 5000, so it is a finer unit.
 _LATEST_S = 1e11
+_FASTEST_MPS = 1e4
 _ANY_DAY = datetime(2000, 1, 1, tzinfo=UTC)
 # A gap in a user's samples that is this many times its usual interval is an absence.
 _ABSENCE = 1.5
@@ -214,6 +215,12 @@ def _trace_from(samples: list[Sample], units: str | None, log: ReadLog) -> Trace
     interval = np.diff(times, append=np.nan)
     stays = (np.diff(user, append=-1) == 0) & (interval <= _ABSENCE * np.array(usual)[user])
     velocity = (np.roll(xy, -1, 0) - xy) / np.where(stays, interval, np.nan)[:, None]
+    speed = np.hypot(*velocity.T)
+    if 2 * (speed > _FASTEST_MPS).sum() > (speed > 0).sum():
+        raise InputError(
+            "its users are faster than satellites; if its times are days, as a spreadsheet stores "
+            "dates, write them as dates or seconds"
+        )
     return Trace(tuple(names), user + 1j * times, xy, velocity, step_s, max(listed))
 
 

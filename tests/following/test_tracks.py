@@ -189,6 +189,7 @@ def test_degrees_are_projected_when_they_are_declared(tmp_path):
         (CSV.replace("y\n", "y\ns,,km,km\n", 1), {}, "not in seconds or metres"),
         (re.sub(r"(?m)^(\d+),", r"19000000\g<1>000,", CSV), {}, "too large for seconds"),
         ("t,id,x,y\n1/2/31 23:59:59,a,0,0\n2/2/31 0:00:00,a,9,9", {}, "day or the month first"),
+        ("t,id,x,y\n47880.39583,a,0,0\n47880.39584,a,9,9", {}, "times are days"),
         ("", {}, "empty"),
         (XML[:-30], {"name": "cut.xml"}, "cannot be read"),
         (CSV, {"time_steps": 6}, "5 steps of 1 s"),

@@ -205,7 +205,7 @@ def test_a_floor_for_links_that_were_not_heard_gives_a_warning(values, floor, op
     [
         ("mw", GAIN * 100, "{} (mW)", [], []),
         ("w", GAIN / 10, "{}_w", [], []),
-        ("w", GAIN / 10, "{}", [], [["", *"WWWW"]]),
+        ("w", GAIN / 10, "{}", [], [["badge", *"WWWW"]]),
         ("mw", GAIN * 100, "{}", [["Received power in milliwatts"]], []),
         ("dbm", DB + 20, "{} [dBm]", [], []),
     ],
