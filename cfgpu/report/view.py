@@ -101,8 +101,8 @@ class View:
         keys = [key for key in self.entry_keys if not any(key in axis for axis in self.axes)]
         words = {}
         for row in self.rows:
-            settings = row.cell.settings
-            unsaid = [key for key in keys if not beyond_label or settings[key] != row.label]
+            settings, said = row.cell.settings, row.label.split()
+            unsaid = [key for key in keys if not beyond_label or settings[key] not in said]
             words[row.label] = phrase(
                 settings, [key for key in unsaid if settings[key] is not None]
             )

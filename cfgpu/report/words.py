@@ -1,5 +1,6 @@
 """Describe a sweep's settings in words, for titles, legends and captions."""
 
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import PurePath
 from typing import Any
@@ -34,8 +35,8 @@ _NAMES: dict[str, dict[Any, str]] = {
     },
     "serving": {
         "all": "all APs serve",
-        "dcc": "dynamic cooperation clustering",
-        "book": "dynamic cooperation clustering",
+        "dcc": "DCC",
+        "book": "DCC",
         "strongest": "10 serving APs",
         "gain_share": "APs by share of the gain",
         "power_share": "APs by share of the received power",
@@ -56,6 +57,8 @@ _NAMES: dict[str, dict[Any, str]] = {
     "pilots": {1: "1 pilot"},
     "users": {1: "1 user"},
     "aps": {1: "1 AP"},
+    "replan_every": {1: "a plan every step"},
+    "max_changes": {None: "any number of pilot changes", 1: "1 pilot change a step"},
     "realisations": {1: "1 realisation"},
     "ap_load": {None: "default AP load", 1: "1 user per AP"},
 }
@@ -67,6 +70,8 @@ _COUNTS = {
     "serving": "serving APs",
     "realisations": "realisations",
     "ap_load": "users per AP",
+    "time_steps": "time steps",
+    "max_changes": "pilot changes a step",
 }
 
 
@@ -79,6 +84,8 @@ def describe_setting(key: str, value: Any) -> str:
         return f"gains from {files}"
     if key == "bandwidth_hz":
         return f"bandwidth {value / 1e6:g} MHz"
+    if key == "replan_every":
+        return f"a plan every {value} steps"
     noun = describe_key(key)
     if isinstance(value, int) and key in _COUNTS:
         return f"{value} {_COUNTS[key]}"
@@ -105,7 +112,8 @@ def describe_key(key: str) -> str:
 
 
 def phrase(settings: Mapping[str, Any], keys: Iterable[str]) -> str:
-    return ", ".join(describe_setting(key, settings[key]) for key in keys)
+    text = ", ".join(describe_setting(key, settings[key]) for key in keys)
+    return re.sub(r"(\d APs?), (\d+ antennas?) per AP", r"\1 × \2", text)
 
 
 def choices_by_label(rows: Iterable[Row]) -> dict[str, dict[str, str]]:

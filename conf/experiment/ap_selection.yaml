@@ -22,5 +22,5 @@ methods:
   - {name: scalable, label: threshold, serving: threshold}
   - {name: scalable, label: strongest_users, serving: strongest_users, ap_load: 3}
   - {name: scalable, label: competitive, serving: competitive, ap_load: 3}
-  - {name: scalable, label: search within 3, serving: search, ap_load: 3}
+  - {name: scalable, label: capped search, serving: search, ap_load: 3}
   - {name: scalable, label: search, serving: search}

@@ -59,6 +59,19 @@ def test_a_default_figure_fits_a_column_in_8_points_and_no_two_labels_overlap(na
         assert {text.get_fontsize() for text in drawn_texts(figure)} == {8}
 
 
+def test_three_stacked_cdfs_share_one_axis_and_are_no_taller_than_wide(cfgpu_command):
+    cfgpu_command(f"{SMALL} aps=[12,13,14] out=run")
+    figure = cfgpu.plot("run", figure="cdf")["cdf"]
+    assert figure.get_figheight() <= figure.get_figwidth()
+    assert [bool(axes.get_xticklabels()) for axes in figure.axes] == [False, False, True]
+    assert len({axes.get_xlim() for axes in figure.axes}) == 1
+
+
+def test_the_map_of_a_sweep_over_pilots_has_several_and_says_how_many(cfgpu_command):
+    cfgpu_command(f"{SMALL} users=8 pilots=[1,2,8] out=run")
+    assert cfgpu.plot("run", figure="map")["map"].axes[0].get_title().endswith(", 2 pilots")
+
+
 def test_the_check_finds_labels_that_overlap_or_are_cut_off(runs):
     figure = cfgpu.plot(runs / "default", figure="cdf")["cdf"]
     figure.axes[0].set_xticks([5, 5.01], ["one", "other"])

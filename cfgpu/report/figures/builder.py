@@ -35,6 +35,7 @@ _MAX_ROWS, _MAX_TEXT_LINES = 5, 48
 _MIN_PANEL_INCHES, _PANEL_INCHES = 1.15, 1.7
 _MAX_VALUES, _MAX_STACKED = 6, 3
 _LOG_RANGE = 50  # the ratio of largest to smallest value from which an axis is logarithmic
+_SHARING = 4  # the users on each pilot of a map that is easy to read
 _NAMES_INCHES = 1.0  # for the tick labels of a chart of bars
 
 
@@ -61,6 +62,9 @@ class ChartBuilder:
                 yield from self._against_each_axis(quantity)
             if not has_curves:
                 yield from self._ranking("ranking", likely)
+            # A time is that of the pilot assignment, which entries that compare links may share.
+            assignments = {(row.cell.name, str(row.cell.options)) for row in rows}
+            if not has_curves and (len(assignments) > 1 or not data.entry_keys):
                 yield from self._against_cost("quality_vs_time", mean, TIME)
             yield from _pilot_map(data, self._featured(), self.styles)
             for quantity in over_time(data.unit):
@@ -255,19 +259,29 @@ class ChartBuilder:
 
 def _pilot_map(data: View, featured: list[Row], styles: dict[str, LineStyle]) -> Iterator[Chart]:
     """Yield the first drop's map: under the user's method, `repulsive` or the first featured."""
-    rows = [row for row in featured if row.cell.point == 0]
+    first = {row.label: row.cell.settings | {"pilots": 0} for row in featured if not row.cell.point}
+    # The stored positions are the first point's, and hold for any number of pilots.
+    rows = [row for row in featured if row.cell.settings | {"pilots": 0} == first.get(row.label)]
     if len(data.runs) > 1 or not rows:
         return
     positions = stored_positions(data.runs[0].folder)
     if "user_positions" not in positions:
         return
     row = min(rows, key=lambda r: (not styles[r.label].is_custom, r.cell.method != "repulsive"))
+    rows = [other for other in rows if other.label == row.label]
+    row = min(
+        rows, key=lambda r: abs(r.cell.settings["users"] / r.cell.settings["pilots"] - _SHARING)
+    )
     pilot = replace(row.cell, drops=1).read(["pilot"])["pilot"][0]
     users, pilot = positions["user_positions"][pilot >= 0], pilot[pilot >= 0]  # those present
     lines = [Line("user", users[:, 0], users[:, 1], extra={"pilot": pilot})]
     if "ap_positions" in positions:
         lines.append(Line("AP", *positions["ap_positions"].T[:2]))
-    panel = Panel(f"{row.label}: the pilots of the first drop", lines)
+    keys = [
+        key for axis in data.axes for key in axis if key in ("aps", "users", "pilots", "layout")
+    ]
+    title = f"{row.label}: the pilots of the first drop", phrase(row.cell.settings, keys)
+    panel = Panel(", ".join(filter(None, title)), lines)
     yield Chart("map", "map", [[panel]], Scale("x (m)"), Scale("y (m)"))
 
 

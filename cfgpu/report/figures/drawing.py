@@ -1,5 +1,6 @@
 """Draw a chart as a matplotlib figure of an exact width, laid out once for all formats."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -12,6 +13,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
+from matplotlib.patches import Rectangle
 from numpy.typing import NDArray
 
 from cfgpu.report.figures.chart import Chart, Line, LineStyle, Panel
@@ -28,6 +30,7 @@ from cfgpu.report.figures.layout import (
 _MARGIN = 0.03  # inches
 _LINE_SPACING = 1.05
 _MIN_RANGE_FRACTION = 0.4
+_FEW_LINES = 8
 _MAX_MARKERS, _MAX_NUMBERED_USERS = 10, 100
 _BOLD = 1.9  # the line width of a user's method, relative to the others'
 _SPREAD = 0.75  # the fraction of a name's row over which its methods are spread
@@ -51,7 +54,9 @@ class _Drawing:
         self.line_height = 1.25 * self.font_size / 72
         tick_size = font_points("ytick.labelsize")
         names = map(chart.with_note, chart.y.names)
-        self.names = [wrap_text(figure, name, 0.36 * self.width, tick_size) for name in names]
+        room = self.width * (0.5 if self.columns == 1 else 0.36)
+        self.names = [wrap_text(figure, name, room, tick_size) for name in names]
+        self.shared_range = _shared_range(chart) if chart.kind == "cdf" else []
         # Estimated sizes, to wrap text to. The layout engine sets the final ones.
         name_widths = [text_width(figure, name, tick_size) for name in self.names]
         tick_labels = max(name_widths, default=2 * self.line_height)
@@ -69,8 +74,13 @@ class _Drawing:
                 if panel is not None:
                     panels.append(axes := self.figure.add_subplot(grid[row, column]))
                     handles |= self._fill(axes, panel, is_first=not any(grid_row[:column]))
+                    if self.shared_range and any(
+                        below[column] for below in self.chart.grid[row + 1 :]
+                    ):
+                        axes.tick_params(labelbottom=False)
             titles += max(len(ax.get_title().splitlines()) for ax in panels[-len(grid_row) :])
-        plots = self.rows * (self.panel_height + 1.7 * self.line_height) + titles * self.line_height
+        text_lines = titles + 0.6 * self.rows + 1.1 * (1 if self.shared_range else self.rows)
+        plots = self.rows * self.panel_height + text_lines * self.line_height
         bottom = self._add_labels(panels, self._add_legend(handles), plots)
         # The engine is not attached to the figure: each save would then draw it once more.
         rect = (0, bottom, 1, 1 - bottom)
@@ -87,13 +97,16 @@ class _Drawing:
 
     def _panel_height(self) -> float:
         if self.names:
-            lines = max(len(name.splitlines()) for name in self.names)
+            counts = [len(name.splitlines()) for name in self.names]
+            lines = max(map(np.mean, itertools.pairwise([1, *counts, 1])))  # between two neighbours
             pitch = self.line_height * max(lines + 0.15, self.chart.lines_per_name)
             return max(len(self.names) * pitch, 1.2 if self.is_single else 0.5)
         if self.chart.kind == "map":
             return self.panel_width
         if self.is_single:
-            return min(0.68 * self.panel_width, 3.0)
+            return min((0.56 if self.chart.kind == "cdf" else 0.68) * self.panel_width, 3.0)
+        if self.chart.kind == "cdf":
+            return max(min(0.6 * self.panel_width, 2.0 / self.rows), 0.75)
         return min(max(0.7 * self.panel_width, 0.95), 2.0 if self.rows == 1 else 1.3)
 
     def _fill(self, axes: Axes, panel: Panel, *, is_first: bool) -> dict[str, Artist]:
@@ -103,8 +116,10 @@ class _Drawing:
         if y.is_log:
             axes.set_yscale("log")
         handles = _draw_panel(axes, self.chart, panel)
-        if self.chart.kind == "cdf":
-            axes.update_datalim([(end, 0) for end in _shared_range(self.chart)], updatey=False)
+        axes.update_datalim([(end, 0) for end in self.shared_range], updatey=False)
+        for side in "xy":  # around a count that is always zero, matplotlib would show negative ones
+            if not any(np.any(getattr(line, side)) for line in panel.lines):
+                axes.update_datalim([(1, 1)], updatex=side == "x", updatey=side == "y")
         if x.limits is not None:
             axes.set_xlim(*x.limits)
         if y.limits is not None:
@@ -116,6 +131,19 @@ class _Drawing:
         if self.names:
             axes.set_yticks(range(len(self.names)), self.names, linespacing=_LINE_SPACING)
             axes.set_ylim(len(self.names) - 0.5, -0.5)
+            if not self.chart.is_ranking:  # a line between the names shows whose a marker is
+                axes.yaxis.grid(False)
+                for between in np.arange(len(self.names) - 1) + 0.5:
+                    axes.add_patch(
+                        Rectangle(
+                            (0, between),
+                            1,
+                            0,
+                            transform=axes.get_yaxis_transform(),
+                            edgecolor="0.6",
+                            linewidth=0.4,
+                        )
+                    )
         else:
             set_ticks(self.figure, axes.yaxis, y, self.panel_height)
         if not is_first and (self.names or self.chart.kind == "cdf"):
@@ -134,7 +162,12 @@ class _Drawing:
             return 0
         labels = [label for label in self.chart.styles if label in handles] or list(handles)
         size, spacing = font_points("legend.fontsize"), mpl.rcParams.find_all("legend.")
-        ems = spacing["legend.handlelength"] + spacing["legend.handletextpad"]
+        handle = spacing["legend.handlelength"]
+        if self.chart.kind in ("bars", "map"):  # a marker alone needs no room for dashes
+            handle = min(handle, 1.0)
+        elif len(labels) > _FEW_LINES:
+            handle = min(handle, 1.6)
+        ems = handle + spacing["legend.handletextpad"]
         available = self.width - 2 * _MARGIN
         inches = available - (ems + 2 * spacing["legend.borderpad"]) * size / 72
         texts = [wrap_text(self.figure, self.chart.with_note(key), inches, size) for key in labels]
@@ -146,6 +179,7 @@ class _Drawing:
                 ["-"] * len(labels),
                 loc="lower center",
                 ncols=columns,
+                handlelength=handle,
             )
             for entry, text in zip(legend.get_texts(), texts, strict=True):
                 entry.set(text=text, linespacing=_LINE_SPACING)
@@ -208,7 +242,9 @@ def _draw_panel(axes: Axes, chart: Chart, panel: Panel) -> dict[str, Artist]:
             band.set(alpha=min(0.18, 0.9 / len(panel.lines)), linewidth=0)
     if chart.kind == "points":
         xs = {line.x[0] for line in panel.lines if not math.isnan(line.x[0])}
-        if len(xs) == 1:  # matplotlib would make the axis as wide as a rounding error
+        if xs and max(xs) < 1.001 * min(
+            xs
+        ):  # matplotlib would make the axis as wide as a rounding error
             axes.set_xlim(min(xs) / 3, max(xs) * 3)
     return {} if chart.is_ranking else handles
 

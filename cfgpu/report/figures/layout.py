@@ -190,7 +190,7 @@ def _formatter(scale: Scale, low: float, high: float) -> ticker.Formatter:
     largest = max(abs(low), abs(high))
     if scale.is_log and low > 5e-5 and high < 1e5:
         return ticker.FormatStrFormatter("%g")
-    if scale.is_log or not 1e-3 <= largest < 1e6:
+    if scale.is_log or not 1e-3 <= largest < 1e5:
         rounding = 0 if scale.is_log else 1e-9 * largest
         return ticker.FuncFormatter(
             lambda value, _: _power(value) if abs(value) > rounding else "0"

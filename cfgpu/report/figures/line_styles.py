@@ -84,11 +84,15 @@ def method_styles(rows: Sequence[Row], bold: Set[str]) -> dict[str, LineStyle]:
     cells = {_method_key(row.cell): row.cell for row in rows}
     is_bold = {_method_key(row.cell) for row in rows if row.label in bold}
     assigned: dict[tuple[str, str, str], LineStyle] = {}
-    for key, cell in sorted(cells.items(), key=lambda item: bool(item[1].options)):
+    for key, cell in sorted(cells.items(), key=lambda item: bool(item[1].options or item[1].link)):
         first = zlib.crc32(repr(key[:2]).encode()) % len(_SPARE)
         default = [_BUILT_IN[cell.name]] if cell.name in _BUILT_IN else []
         candidates = _CUSTOM if key in is_bold else [*default, *_SPARE[first:], *_SPARE[:first]]
-        in_order = *candidates, *_SPARE, *_BUILT_IN.values()
+        in_order = (
+            *candidates,
+            *_SPARE,
+            *list(_BUILT_IN.values())[2:],
+        )  # not the pale ones of random
         free = (style for style in in_order if style not in assigned.values())
         assigned[key] = next(free, candidates[len(assigned) % len(candidates)])
     styles = {row.label: assigned[_method_key(row.cell)] for row in rows}
