@@ -1,4 +1,4 @@
-"""Batched, differentiable simulation of pilot assignment in cell-free massive MIMO.
+"""Batched, differentiable simulation of cell-free massive MIMO: pilots, power and AP selection.
 
 The names in `__all__` are the public interface. They load on first use, so that the command line
 can answer `--help` without importing torch.

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cfgpu.core.checks import InputError, one_of
-from cfgpu.io.contents import ReadLog, reporting_damage, require_memory_for, short_list
+from cfgpu.io.contents import ReadLog, reporting_damage, short_list
 from cfgpu.io.paths import WORKBOOKS
 
 _MAX_BYTES = 200 * 10**6
@@ -225,7 +225,9 @@ def _load_sheets(path: Path) -> tuple[dict[str, list[Row]], set[str]]:
     import openpyxl  # slow to import
 
     with zipfile.ZipFile(path) as archive:
-        require_memory_for(sum(member.file_size for member in archive.infolist()) / 8)
+        require_text_size(
+            sum(m.file_size for m in archive.infolist() if m.filename.endswith(".xml"))
+        )
     # A cell comes either with its stored value or with its formula, so it takes both to tell an
     # empty cell from one that a program wrote and no spreadsheet has computed. pandas reads only
     # the values, so such a cell would pass for a missing link.
