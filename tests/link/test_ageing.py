@@ -209,6 +209,7 @@ def test_a_general_optimiser_finds_no_better_powers(link, rule):
         {"power": "full"},
         {"power": "max_min"},
         {"power": "max_min", "receiver": "mr_lsfd"},
+        {"power": "max_min", "receiver": "mr_lsfd", "fading": "rician"},
         {"power": "full", "link": "downlink"},
         {"power": "max_min", "link": "downlink"},
         pytest.param({"power": "full", "receiver": "mmse"}, marks=pytest.mark.slow),
@@ -216,10 +217,11 @@ def test_a_general_optimiser_finds_no_better_powers(link, rule):
     ids=str,
 )
 def test_gradients_in_the_gains_and_the_speeds_equal_finite_differences(link):
-    gain = network(1).gain
+    placed = network(1)
+    gain, positions = placed.gain, (placed.ap_positions, placed.user_positions)
 
     def rate(gain_scale, speed_scale):
-        drops = cfgpu.Drops(gain * gain_scale, speed_mps=SPEEDS * speed_scale)
+        drops = cfgpu.Drops(gain * gain_scale, *positions, speed_mps=SPEEDS * speed_scale)
         return evaluate(drops, speed_mps=None, realisations=8, **link).sinr.mean()
 
     scales = (torch.ones_like(x, requires_grad=True) for x in (gain, SPEEDS))

@@ -183,9 +183,11 @@ def aged_closed_form(
 def _max_min_by_tangents(tangents: Linearised, channel: Channel) -> Bounded:
     """Newton's method. The last tangent has the true slopes, so it also gives the gradient."""
     tangent_at = tangents(channel)
+    # A copy, so that no value without a gradient stays cached.
+    copy = replace(channel) if channel.needs_gradient else channel
     with torch.no_grad():
-        fixed = tangents(replace(channel)) if channel.needs_gradient else tangent_at
-        power, is_open = channel.heard.to(channel.snr.dtype), channel.heard.any(1, keepdim=True)
+        fixed = tangent_at if copy is channel else tangents(copy)
+        power, is_open = copy.heard.to(copy.snr.dtype), copy.heard.any(1, keepdim=True)
         for _ in range(EXACT.most):
             trial = max_min(fixed(power)).power.to(power.dtype)
             # The error after a step is about the square of that step.
