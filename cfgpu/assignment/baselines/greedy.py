@@ -7,8 +7,6 @@ AP hears are skipped, since no move could help them.
 `location_greedy`, after Zhang et al. (2018), does the same from a start based on positions.
 """
 
-from dataclasses import replace
-
 import torch
 
 from cfgpu.assignment.baselines.kernels import greedy_numba
@@ -16,7 +14,7 @@ from cfgpu.assignment.baselines.random import random
 from cfgpu.assignment.problem import Problem
 from cfgpu.assignment.search.repulsions import inverse_distance
 from cfgpu.assignment.starts import Labels, Pinned, pinned_mask, place_in_turn
-from cfgpu.backends.cpu import launch
+from cfgpu.backends.cpu import as_array, launch
 from cfgpu.backends.dispatch import NUMBA, TRITON, operation
 from cfgpu.backends.gpu import TritonKernel, padded
 from cfgpu.core.checks import whole_number
@@ -56,9 +54,15 @@ def location_greedy(
     return greedy(problem, rounds=rounds, start=spread_out, pinned=pinned)
 
 
+def _pilots_of(channel: Rayleigh) -> Labels:
+    """Not its `labels`, which leave out the unused pilots that a user may move to."""
+    assert channel.pilots is not None
+    return channel.pilots
+
+
 @operation
 def greedy_moves(start: Rayleigh, pinned: Pinned, rounds: int) -> Labels:
-    drops, system, labels = start.drops, start.system, start.labels
+    drops, system, labels = start.drops, start.system, _pilots_of(start)
     total_gain = drops.gain.sum(1)
     for _ in range(rounds):
         _, sinr = mr.at_power(Rayleigh(drops, system, labels), torch.ones_like(total_gain))
@@ -71,8 +75,8 @@ def greedy_moves(start: Rayleigh, pinned: Pinned, rounds: int) -> Labels:
 
 @greedy_moves.kernel(NUMBA, supports=RAYLEIGH)
 def _(start: Rayleigh, pinned: Pinned, rounds: int) -> Labels:
-    labels = start.labels.clone(memory_format=torch.contiguous_format)
-    links = replace(start, pilots=labels).for_kernels()
+    labels = _pilots_of(start).clone(memory_format=torch.contiguous_format)
+    links = start.for_kernels()._replace(labels=as_array(labels), label_count=start.system.pilots)
     launch(greedy_numba.improve, len(labels), links, rounds, pinned)
     return labels
 
@@ -86,7 +90,7 @@ def _(start: Rayleigh, pinned: Pinned, rounds: int) -> Labels:
 def _(start: Rayleigh, pinned: Pinned, rounds: int) -> Labels:
     gain, system = start.drops.gain, start.system
     labels = start.labels.new_empty(start.labels.shape)
-    arguments = gain, start.labels, pinned, labels, *gain.shape[1:], system.pilots, rounds
+    arguments = gain, _pilots_of(start), pinned, labels, *gain.shape[1:], system.pilots, rounds
     users = padded(gain.shape[2], 32)
     _IMPROVE.launch(
         len(gain), *arguments, *mr.triton_constants(system), warps=users // 16, USERS=users
