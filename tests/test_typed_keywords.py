@@ -1,5 +1,6 @@
 """Editors and mypy know the keywords that the public functions take."""
 
+import inspect
 import re
 import subprocess
 import sys
@@ -48,7 +49,7 @@ def test_the_types_list_exactly_the_keys_that_are_taken():
 
 
 def test_every_link_keyword_is_described():
-    described = re.findall(r"^ {8}(\w+):", keywords.LinkKeywords.__doc__, re.MULTILINE)
+    described = re.findall(r"^ {4}(\w+):", inspect.getdoc(keywords.LinkKeywords), re.MULTILINE)
     assert set(described) == set(vars(LinkKeys()))
 
 

@@ -66,7 +66,7 @@ def list_variables(path: Path) -> dict[str, Node]:
 
 def _list_objects(path: Path, source: Any) -> dict[str, Node]:
     nodes = {}
-    for key, value in scipy.io.loadmat(source).items():
+    for key, value in scipy.io.loadmat(source, spmatrix=False).items():
         if isinstance(value, MatlabOpaque):
             name = _field(value, "s0") if key == "None" else key
             nodes[name] = matlab_object(path, (name,), _class_of(value))
@@ -79,7 +79,7 @@ def _load_variable(
 ) -> Node:
     require_memory_for(math.prod(shape))
     check()
-    value = scipy.io.loadmat(str(path), variable_names=[name])[name]
+    value = scipy.io.loadmat(str(path), variable_names=[name], spmatrix=False)[name]
     if isinstance(value, str):  # how SciPy reports a variable that it could not read
         raise ValueError(value)
     return _from_scipy(value, path, (name,))
