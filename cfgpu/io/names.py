@@ -28,7 +28,8 @@ def match_names(names: Sequence[str], others: Sequence[str]) -> list[list[int]]:
     Another spelling counts only among the names that have no exact match, on either side.
     """
     names, others = list(map(normalised_name, names)), list(map(normalised_name, others))
-    wanted, exact, loose = set(names), defaultdict(list), defaultdict(list)
+    wanted = set(names)
+    exact, loose = (defaultdict[str, list[int]](list) for _ in range(2))
     for index, other in enumerate(others):
         (exact[other] if other in wanted else loose[_loose(other)]).append(index)
     return [exact.get(name) or loose.get(_loose(name), []) for name in names]

@@ -180,9 +180,9 @@ def _from_table(rows: list[Row], units: str | None) -> Iterator[Sample]:
 def _trace_from(samples: list[Sample], units: str | None, log: ReadLog) -> Trace:
     by_user: dict[tuple[str, str], list[tuple[float, float, float]]] = defaultdict(list)
     seconds, is_sumos = _seconds_of(samples), any(sample.mover for sample in samples)
-    for place, text, mover, name, *xy in samples:
+    for place, text, mover, name, x, y in samples:
         time = seconds[text]
-        if not name and not any(xy):  # a step at which nobody is there
+        if not name and not x and not y:  # a step at which nobody is there
             continue
         if not name:
             raise InputError(f"{place} has a position but no name; give it one")
@@ -192,7 +192,7 @@ def _trace_from(samples: list[Sample], units: str | None, log: ReadLog) -> Trace
                 f"{place}: the times of {name} are out of order, or {text} comes twice; sort the "
                 "trace by time, with one record for each user and time"
             )
-        rows.append((time, _number(place, "x", xy[0]), _number(place, "y", xy[1])))
+        rows.append((time, _number(place, "x", x), _number(place, "y", y)))
     if not by_user:
         raise InputError("it has no positions; give SUMO's --fcd-output, or time, name, x and y")
 

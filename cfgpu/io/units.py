@@ -107,7 +107,7 @@ def to_linear(contents: Contents, scale: Scale, log: ReadLog) -> Array:
         # −inf dB is a missing reading, while a linear zero counts in the mean.
         present &= np.isfinite(values)
         if repeats.has_parts:
-            gain, present = gain.sum(-1, keepdims=True), present.any(-1, keepdims=True)
+            gain, present = gain.sum(-1, keepdims=True), present.max(-1, keepdims=True)
         return _mean_power(gain, present, repeats, log)
     if contents.is_complex:
         log.notes.append("each gain is |h|^2 of one coefficient, with any fast fading in it")

@@ -87,8 +87,8 @@ class Sample(Means):
         group, groups = _groups(len(values), self.networks), len(self.sums)
         # At least five standard deviations of the fraction of the values below the percentile.
         count = int(sorted_values.searchsorted(sorted_values.dtype.type(np.nan)))
-        networks = self.networks * count / values.size
-        margin = 5 * math.sqrt(_QUANTILE / networks) + 8 / networks
+        defined = self.networks * count / values.size
+        margin = 5 * math.sqrt(_QUANTILE / defined) + 8 / defined
         levels = np.clip([_QUANTILE - margin, _QUANTILE + margin], 0, 1)
         low, high = sorted_values[np.rint(levels * (count - 1)).astype(int)]
         drop, user = np.divmod(np.flatnonzero(values < high), self.users)

@@ -93,7 +93,7 @@ def rounded_column(data: View, quantity: Quantity) -> Column:
 
 def _table_columns(data: View) -> list[dict[str, Any]]:
     """Return the throughput's table and then the metrics' tables, each as columns by name."""
-    tables = []
+    tables: list[dict[str, Any]] = []
     if data.has_throughput:
         likely, mean = (rounded_column(data, rate) for rate in likely_and_mean(data.unit))
         tables.append(

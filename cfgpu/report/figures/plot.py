@@ -72,9 +72,9 @@ def plot(
         >>> figures["cdf"].savefig("cdf.pdf")
     """
     shown = {"figure": figure, "metric": metric, "methods": methods, "labels": labels}
-    shown |= {"highlight": highlight, "zoom": zoom}
+    emphasis = {"highlight": highlight, "zoom": zoom}
     styles = {"colors": colors, "xlim": xlim, "ylim": ylim, "width": width, "style": style}
-    styled = StyledFigures.of(View.of(open_runs(run), rate_unit), shown | styles)
+    styled = StyledFigures.of(View.of(open_runs(run), rate_unit), shown | styles | emphasis)
     return {chart.name: styled.draw(chart) for chart in styled.charts}
 
 
