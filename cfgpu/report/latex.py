@@ -65,7 +65,8 @@ def as_latex(data: View) -> str:
 
 
 def _block(column: Column) -> _Block:
-    parts = {"Value": column.values, "Gain": column.gains, r"95\%-likely": column.likely}
+    first = "Mean" if any(cell.value for cell in column.likely) else "Value"
+    parts = {first: column.values, "Gain": column.gains, r"95\%-likely": column.likely}
     parts = {title: part for title, part in parts.items() if any(cell.value for cell in part)}
     spans = {title: 1 + any(cell.low for cell in part) for title, part in parts.items()}
     texts = [
