@@ -2,11 +2,17 @@
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map
 
 DEVICE = torch.device("meta")
 aten = torch.ops.aten
 _SIZE_DEPENDS_ON_DATA = {aten._local_scalar_dense, aten.nonzero, aten.masked_select, aten.equal}
+
+
+def _mapped(function, value):
+    """Apply a function to the tensors in nested lists. torch's pytrees take much longer."""
+    if isinstance(value, list | tuple):
+        return type(value)([_mapped(function, part) for part in value])
+    return function(value) if isinstance(value, torch.Tensor) else value
 
 
 class OnDevice(torch.Tensor):
@@ -33,25 +39,31 @@ class StandIn(TorchDispatchMode):
         self.calls = self.syncs = 0
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        kwargs = dict(kwargs or {})
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        kwargs = kwargs or {}
+        tensors = []
+
+        def unwrapped(tensor):
+            tensors.append(tensor)
+            return tensor.held if isinstance(tensor, OnDevice) else tensor
+
+        held = _mapped(unwrapped, args)
+        options = {name: _mapped(unwrapped, value) for name, value in kwargs.items()}
         wrapped = any(isinstance(tensor, OnDevice) for tensor in tensors)
         plain = any(not isinstance(tensor, OnDevice) and tensor.ndim for tensor in tensors)
         if wrapped and plain and func is not aten.copy_.default:
             raise RuntimeError(f"{func} got tensors on two devices")
         lands_on_device = wrapped
         if kwargs.get("device") is not None:
-            lands_on_device, kwargs["device"] = kwargs["device"] == DEVICE, torch.device("cpu")
+            lands_on_device, options["device"] = kwargs["device"] == DEVICE, torch.device("cpu")
         by_mask = func is aten.index.Tensor and any(t.dtype == torch.bool for t in tensors[1:])
         waits = func.overloadpacket in _SIZE_DEPENDS_ON_DATA or by_mask or not lands_on_device
         self.calls += 1
         self.syncs += wrapped and waits
 
-        held, options = tree_map(lambda x: x.held if isinstance(x, OnDevice) else x, (args, kwargs))
         result = func(*held, **options)
         if not lands_on_device:
             return result
-        result = tree_map(lambda x: OnDevice(x) if isinstance(x, torch.Tensor) else x, result)
+        result = _mapped(OnDevice, result)
         if torch.Tag.inplace_view in func.tags:
             return return_and_correct_aliasing(func, args, kwargs, result)
         return args[0] if func._schema.is_mutable else result

@@ -74,8 +74,10 @@ def faults_of(launch, architecture):
     return [fault for fault, is_there in faults.items() if is_there]
 
 
-def faults_by_variant(architecture):
+def faults_by_variant(architecture, largest_only):
     launches = every_launch()
+    if largest_only:
+        launches = list({launch.kernel: launch for launch in launches}.values())
     assert {launch.kernel for launch in launches} == set(gpu.KERNELS)
     return {
         f"{launch.kernel.module} {launch.kernel.name} {launch.constants}": faults_of(

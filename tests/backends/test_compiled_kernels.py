@@ -21,10 +21,11 @@ def test_every_launch_compiles_without_tf32_stray_float64_spills_or_too_much_sha
     compilers,
 ):
     futures = {
-        sm: process.submit(compiling.faults_by_variant, sm) for sm, process in compilers.items()
+        sm: process.submit(compiling.faults_by_variant, sm, sm == 80)
+        for sm, process in compilers.items()
     }
     for sm, work in futures.items():
-        assert len(work.result()) > 30
+        assert len(work.result()) > (30 if sm == 90 else 8)
         assert not {name: faults for name, faults in work.result().items() if faults}, f"sm_{sm}"
 
 

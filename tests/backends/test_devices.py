@@ -6,33 +6,29 @@ from tests.by_hand import small_drops
 from tests.stand_in import DEVICE, StandIn
 from tests.workloads import WORKLOADS
 
-# These solve one drop at a time on the CPU, and say so.
-CPU_SOLVERS = {"optimal_balanced", "repulsive_optimal"}
+# These solve one drop at a time on the CPU, or may take another step for more drops.
+COUNTS_GROW = {"optimal_balanced", "repulsive_optimal", "downlink max_min"}
+
+
+def on_the_stand_in(name, copies):
+    with StandIn() as device:
+        # The same drops again, so that the slowest is the same.
+        drops = small_drops(2, device=DEVICE)[torch.arange(2).repeat(copies).to(DEVICE)]
+        result = WORKLOADS[name](drops)
+        assert result.device == DEVICE
+        return result.cpu(), device.calls, device.syncs
 
 
 @pytest.mark.parametrize("name", WORKLOADS)
 @pytest.mark.slow
-def test_every_path_stays_on_its_device_and_agrees_with_the_kernels(name):
-    expected = WORKLOADS[name](small_drops())
-    with StandIn():
-        result = WORKLOADS[name](small_drops(device=DEVICE))
-        assert result.device == DEVICE
-        result = result.cpu()
+def test_every_path_stays_on_its_device_agrees_with_the_kernels_and_is_batched(name):
+    result, calls, syncs = on_the_stand_in(name, 1)
+    expected = WORKLOADS[name](small_drops(2))
     torch.testing.assert_close(result, expected, rtol=1e-5, atol=0 if "sampling" in name else 1e-12)
-
-
-@pytest.mark.parametrize("name", sorted(WORKLOADS.keys() - CPU_SOLVERS - {"downlink max_min"}))
-@pytest.mark.slow
-def test_operator_calls_and_synchronisations_do_not_grow_with_the_drops(name):
-    counts = []
-    for copies in (1, 5):  # the same drops again, so that the slowest is the same
-        with StandIn() as device:
-            drops = small_drops(2, device=DEVICE)[torch.arange(2).repeat(copies).to(DEVICE)]
-            WORKLOADS[name](drops)
-        counts.append((device.calls, device.syncs))
-    (calls, syncs), (more_calls, more_syncs) = counts
-    assert more_syncs == syncs
-    assert more_calls <= 1.01 * calls  # torch makes a few more copies for some shapes
+    if name not in COUNTS_GROW:
+        _, more_calls, more_syncs = on_the_stand_in(name, 5)
+        assert more_syncs == syncs
+        assert more_calls <= 1.01 * calls  # torch makes a few more copies for some shapes
 
 
 def test_the_papers_comparison_waits_for_the_host_rarely():

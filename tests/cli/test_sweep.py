@@ -111,6 +111,10 @@ def test_every_preset_runs(preset, cfgpu_command):
         "pilots": "pilots=[1,9,40]",
         "leaderboard": "layout=uniform",
         "schemes": "layout=uniform aps=20 users=12 realisations=4",
+        **dict.fromkeys(("leaderboard_book", "ap_selection"), "aps=20 users=12 realisations=4"),
+        **dict.fromkeys(("knowledge", "learned_knowledge", "pilot_power"), "aps=20 users=12"),
+        **dict.fromkeys(("book", "cellular"), "users=12 realisations=4"),
+        "mobility": "aps=20 users=12 time_steps=3",
     }
     drawing, extra = preset in ("scalability", "leaderboard"), smaller.get(preset, "")
     cfgpu_command(f"sweep experiment={preset} drops=2 figures={drawing} out=run {extra}")

@@ -13,6 +13,15 @@ import cfgpu
 from cfgpu.core.settings import Settings, key
 from tests.shared_data import ROOT
 
+EACH_LINE = """
+import contextlib, sys
+from cfgpu.cli.main import main
+for line in sys.argv[1:]:
+    print("NEXT")
+    with contextlib.suppress(SystemExit):
+        main(line.split())
+"""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Example(Settings):
@@ -54,16 +63,18 @@ def test_one_new_field_makes_a_key_of_every_command_and_renames_nothing(cfgpu_co
     shutil.copytree(ROOT / "tests/formats/1/run", "old")
     small = "sweep aps=8 users=[4,5] pilots=2 drops=6 methods=[repulsive,oracle] figures=false"
 
-    def edited(line):
-        command = [sys.executable, "-m", "cfgpu", *line.split()]
-        done = subprocess.run(command, capture_output=True, text=True)
-        return done.stdout + done.stderr
-
     cfgpu_command(small)
-    assert "Reusing 24 of 24" in edited(small)
-    assert "Reusing 24 of 24" in edited(f"{small} out=old")
-    assert "with cable_db=0.0" in edited(f"{small} out=old cable_db=2")
-    assert "at least 0" in edited(f"{small} cable_db=-1")
-    assert "Reusing" not in edited(f"{small} cable_db=[1,2]")
-    assert len(list(Path("outputs").iterdir())) == 2
-    assert all("cable_db: 0.0" in edited(f"{command} --help") for command in ("assign", "train"))
+    printing = {
+        small: "Reusing 24 of 24",
+        f"{small} out=old": "Reusing 24 of 24",
+        f"{small} out=old cable_db=2": "with cable_db=0.0",
+        f"{small} cable_db=-1": "at least 0",
+        f"{small} cable_db=[1,2]": "Saved in",
+        "assign --help": "cable_db: 0.0",
+        "train --help": "cable_db: 0.0",
+    }
+    command = [sys.executable, "-u", "-c", EACH_LINE, *printing]
+    done = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    printed = done.stdout.split("NEXT")[1:]
+    assert all(words in text for words, text in zip(printing.values(), printed, strict=True))
+    assert "Reusing" not in printed[4] and len(list(Path("outputs").iterdir())) == 2

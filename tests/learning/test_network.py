@@ -38,8 +38,8 @@ def test_before_training_it_is_the_pair_loss_up_to_a_factor(power):
     torch.testing.assert_close(scores, scale * expected)
 
 
-def advantage(checkpoint, power, aps, users, pilots, propagation):
-    """The gain over the untrained control with the same search, in standard errors."""
+def advantages(checkpoints, power, aps, users, pilots, propagation):
+    """Each one's gain over the untrained control with the same search, in standard errors."""
     drops = cfgpu.sample_drops(20000 // users, aps=aps, users=users, propagation=propagation)
     system = cfgpu.System(pilots=pilots)
 
@@ -47,8 +47,8 @@ def advantage(checkpoint, power, aps, users, pilots, propagation):
         labels = cfgpu.assign("learned", drops, system, power=power, checkpoint=checkpoint)
         return cfgpu.evaluate(drops, labels, system, power=power).throughput.mean(1)
 
-    gain = rates(checkpoint) - rates("untrained")
-    return gain.mean() / gain.std() * len(gain) ** 0.5
+    gains = torch.stack([*map(rates, checkpoints)]) - rates("untrained")
+    return gains.mean(1) / gains.std(1) * len(drops) ** 0.5
 
 
 @pytest.mark.slow
@@ -67,8 +67,8 @@ def test_the_shipped_weights_beat_the_untrained_control_and_random_ones_do_not(
         torch.manual_seed(0)
         random = cfgpu.RepulsionNetwork(power=power)
         random.head.reset_parameters()
-    case = (power, *sizes, propagation)
-    assert advantage(None, *case) > 2 > advantage(random, *case)
+    shipped, by_chance = advantages([None, random], power, *sizes, propagation)
+    assert shipped > 2 > by_chance
 
 
 @pytest.mark.parametrize("power", POWERS)
