@@ -107,7 +107,7 @@ def _read_matrix(table: Table, options: Options, log: ReadLog) -> Contents:
             contents.points["columns"] = Points(table.coordinates(xy_rows, columns).T, in_degrees)
     contents.rows = _orientation(labels, contents.names)
     contents.margins = _margins(table, rows, columns, roles)
-    contents.power_unit = _power_unit(table, columns)
+    contents.power_unit = _power_unit(table, columns) or power_unit(contents.names.get("rows", []))
     if not any(table.header) and not options.ignore and any(map(has_other_unit, table.title[-1:])):
         log.warnings.append(
             f"the line {table.title[-1][:60]!r} has units that are no gain's, but not one heading "
@@ -137,7 +137,10 @@ def _values(
 def _power_unit(table: Table, columns: list[int]) -> str | None:
     """Return the unit of power that these columns have, by their headings or else by the title."""
     headings = table.headings_with_units
-    titles = filter(_OF_RECEIVED_POWER.search, table.title)
+    # A number before a unit, as in "sent with 100 mW", is not about the values.
+    titles = [
+        re.sub(r"\d\s*\w+", "", text) for text in table.title if _OF_RECEIVED_POWER.search(text)
+    ]
     stated = [[headings[index] for index in columns], *([title] for title in titles)]
     return next(filter(None, map(power_unit, stated)), None)
 

@@ -27,13 +27,14 @@ _ROLES = {
     "|time(stamp)?(s|ms|utc)?|date(time)?|speed|heading|azimuth|(down)?tilt|floor|notes?|comments?",
     "total": "(grand|sub)?totals?|sum|mean|average",
 }
-# Units are spelt in their own letter case, since "Roof (S)" and "hall_m" are names of APs.
-_SHORT_UNITS = "m|s|ms|ns|[uµμ]s|cm|mm|ft"
-_LONG_UNITS = "(?i:km|met(?:er|re)s?|sec(?:onds)?|deg(?:rees)?|rad|[kmg]?hz|[kmg]?bps|mps|kmh)"
+# "Roof (S)", "hall_m" and "Mast 5 GHz" are names of APs. So a unit has its own letter case and no
+# number before it, and a short one needs brackets or a word such as "range".
+_SHORT_UNITS = "m|s|ms|ns|[uµμ]s|cm|mm|ft|met(?:er|re)s?|sec(?:onds)?|rad"
+_LONG_UNITS = "(?i:km|deg(?:rees)?|[kmg]?hz|[kmg]?bps|mps|kmh)"
 _MEASURE = "(?i:d|dist|distance|range|length|radius|delay|toa|duration|depth|accuracy|error)"
 _OTHER_UNITS = f"{_SHORT_UNITS}|{_LONG_UNITS}|km/h|m/s|[kMG]?bit/s|°C?|%|V|hPa"
 _OTHER_QUANTITY = re.compile(
-    rf"[\[(]\s*(in )?({_OTHER_UNITS})\s*[\])]|[_ /]{_LONG_UNITS}$"
+    rf"[\[(]\s*(in )?({_OTHER_UNITS})\s*[\])]|(?<!\d)[_ /]{_LONG_UNITS}$"
     rf"|(?<![A-Za-z]){_MEASURE}(?![a-z]).*[_ /]({_SHORT_UNITS})$"
 )
 _POWER_UNITS = "[mnpuµμ]?w|(?:milli)?watts?|dbm|dbw"

@@ -69,11 +69,12 @@ def with_units(points: dict[str, Points], units: str | None, log: ReadLog) -> di
     """Apply `position_units`. Without it, warn about degrees that would be taken as metres."""
     if units is not None and not points:
         raise InputError("position_units= does not apply, as there are no positions; leave it out")
+    if any(group.values.shape[-1:] != (2,) for group in points.values()):
+        return points  # `Drops` says what is wrong with them
     if units is not None:
         return {side: Points(group.values, units == "degrees") for side, group in points.items()}
     for side, group in points.items():
-        is_pairs = group.values.shape[-1:] == (2,)
-        if is_pairs and not group.in_degrees and look_like_degrees(group.values):
+        if not group.in_degrees and look_like_degrees(group.values):
             log.warnings.append(
                 f"the positions of the {side} are read as metres, but look like longitudes (x) and "
                 "latitudes (y); set position_units=degrees, or position_units=metres"

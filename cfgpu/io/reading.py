@@ -133,9 +133,8 @@ def read_drops(
                 points[side] = read_positions(
                     source, files[0], names.get(side), options.encoding, log
                 )
-        if position_units or ap_positions is not None or not contents.restored:
-            points = with_units(points, position_units, log)
-        metres, restored = in_metres(points, log), contents.restored
+        metres = in_metres(with_units(points, position_units, log), log)
+        restored = contents.restored
         carried: dict[str, Any] = {name: restored.get(name) for name in SIZES} | contents.fading
         drops = Drops(
             gain if rows == "aps" else gain.transpose(0, 2, 1),

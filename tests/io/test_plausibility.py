@@ -222,6 +222,14 @@ def test_received_powers_are_not_taken_for_gains_in_silence(
     assert_reads(csv, GAIN, offset_db=10 if units == "w" else -20, **as_gains)
 
 
+def test_watts_may_be_stated_in_the_rows_but_a_transmit_power_says_nothing(csv):
+    rows = survey(GAIN * 100)
+    rows[0][1:] = [f"{ap} (mW)" for ap in APS]
+    with pytest.warns(UserWarning, match="set units=mw "):
+        gains(write_rows(csv, zip(*rows, strict=True)), rows="aps")
+    assert_reads(write_rows(csv, [["RSS of tags that send 100 mW"], *survey(DB + 20)]), GAIN, **DBM)
+
+
 def test_a_variable_may_say_that_it_holds_watts(tmp_path):
     np.savez(path := tmp_path / "a.npz", rx_power_W=GAIN / 10)
     with pytest.warns(UserWarning, match="set units=w "):
@@ -231,7 +239,7 @@ def test_a_variable_may_say_that_it_holds_watts(tmp_path):
 @pytest.mark.parametrize("heading", ["Distance (m)", "range_m", "delay [ns]", "aoa_deg", "d"])
 def test_a_column_with_a_unit_that_no_gain_has_is_no_ap(heading, csv):
     rows = survey(-DB, **{heading: [81.2, 95.5, 110.1, 70.4, 99.9, 104.3]})
-    rows[0][1:5] = ["Roof (S)", "hall_m", "roof_s", "yard W"]
+    rows[0][1:5] = ["Roof (S)", "hall_m", "Mast 5 GHz", "yard W"]
     if heading == "d":
         rows.insert(1, ["", "dB", "dB", "dB", "dB", "m"])
     assert_reads(write_rows(csv, rows), GAIN, **LOSS)
