@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from unittest.mock import patch
@@ -12,7 +13,8 @@ from tests.workloads import ON_MATRICES
 
 
 def pytest_configure(config):
-    """Processes that each took every core would fight for them."""
+    gc.set_threshold(50_000)  # each full collection scans all of torch's objects
+    # Processes that each took every core would fight for them.
     if config.getoption("numprocesses", None):
         os.environ.setdefault("OMP_NUM_THREADS", "1")
 

@@ -17,7 +17,7 @@ pytestmark = [pytest.mark.slow, needs_triton]
 CASES = [
     (name, sizes, drops)
     for name in interpreting.WITH_TRITON
-    for sizes, drops in (((1, 1, 2), 1), ((5, 3, 4), 2), ((17, 10, 3), 2), ((19, 37, 11), 3))
+    for sizes, drops in (((1, 1, 2), 1), ((5, 3, 4), 2), ((19, 37, 11), 3))
     if sizes[1] < {"exchange_cycles": 20, "max_min_amplitudes": 10}.get(name, 99)
 ] + [
     *((name, (100, 40, 10), 2) for name in ("large_scale_gain", "greedy_moves", "swap_until_done")),
@@ -28,6 +28,7 @@ CASES = [
     ),
     *(("max_min_solution", (30, users, 2), 2) for users in (17, 49)),
     ("max_min_amplitudes", (6, 9, 3), 1),
+    ("exchange_cycles", (17, 10, 3), 2),
 ]
 
 

@@ -30,7 +30,7 @@ NO_GPU = pytest.mark.skipif(torch.cuda.is_available(), reason="this machine has 
         ("sweep aps=[100", "cannot read the settings"),
         ("sweep aps=100,200", "multirun"),
         ("sweep drops=many", "whole number"),
-        ("sweep drops=100000000000", "GB"),
+        ("sweep drops=1000000000", "GB"),
         ("sweep users=1000000 aps=1000000", "GB"),
         ("sweep methods=[]", "empty"),
         ("sweep methods=[random,random]", "label"),

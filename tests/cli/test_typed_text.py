@@ -74,6 +74,9 @@ def test_every_command_in_the_docs_survives_a_shell_and_hydra(page, tmp_path, mo
     shutil.copy(ROOT / "conf/experiment/cdf.yaml", "mine/experiment/campus.yaml")
     shutil.copy(ROOT / "tests/formats/3/run/config.yaml", "outputs/mine")
     for line in commands_in(page):
+        if preset := re.fullmatch(r"python scripts/sweep.py experiment=(\w+)( +#.*)?", line):
+            assert (ROOT / f"conf/experiment/{preset[1]}.yaml").exists()  # another test runs each
+            continue
         # A pattern that the docs leave unquoted is an error here, as it is in zsh.
         script = "printf '%s\\0' " + re.sub(r"^cfgpu |^python scripts/(\w+)\.py", r"\1", line)
         shell = subprocess.run(

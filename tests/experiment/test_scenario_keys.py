@@ -62,6 +62,7 @@ def test_one_new_field_makes_a_key_of_every_command_and_renames_nothing(cfgpu_co
     source.write_text(source.read_text().replace("    antennas: int", field + "    antennas: int"))
     shutil.copytree(ROOT / "tests/formats/1/run", "old")
     small = "sweep aps=8 users=[4,5] pilots=2 drops=6 methods=[repulsive,oracle] figures=false"
+    small += " backend=torch"  # the copy would compile its kernels anew
 
     cfgpu_command(small)
     printing = {

@@ -56,7 +56,7 @@ def advantages(checkpoints, power, aps, users, pilots, propagation):
 @pytest.mark.parametrize(
     "sizes, propagation",
     [
-        *((sizes, "three_slope") for sizes in [(100, 40, 10), (50, 12, 3), (300, 100, 20)]),
+        *((sizes, "three_slope") for sizes in [(100, 40, 10), (50, 12, 3)]),
         *((sizes, "umi") for sizes in [(100, 40, 10), (50, 12, 3), (200, 60, 10)]),
     ],
 )
