@@ -45,6 +45,8 @@ from cfgpu.io.tables import (
 )
 
 _LEFT_OUT = ("other", "quantity", "total", "ignored")
+# A unit after a number, as in "sent with 100 mW", is not that of the values.
+_AMOUNT = re.compile(r"\d\s*[^\W\d_]+")
 _OF_RECEIVED_POWER = re.compile(r"receiv|\brx|rss|rsrp", re.IGNORECASE)
 
 _NUMBERED = re.compile(r"(\D*)(\d{1,18})")
@@ -137,10 +139,7 @@ def _values(
 def _power_unit(table: Table, columns: list[int]) -> str | None:
     """Return the unit of power that these columns have, by their headings or else by the title."""
     headings = table.headings_with_units
-    # A number before a unit, as in "sent with 100 mW", is not about the values.
-    titles = [
-        re.sub(r"\d\s*\w+", "", text) for text in table.title if _OF_RECEIVED_POWER.search(text)
-    ]
+    titles = [_AMOUNT.sub("", text) for text in table.title if _OF_RECEIVED_POWER.search(text)]
     stated = [[headings[index] for index in columns], *([title] for title in titles)]
     return next(filter(None, map(power_unit, stated)), None)
 

@@ -207,6 +207,7 @@ def test_a_floor_for_links_that_were_not_heard_gives_a_warning(values, floor, op
         ("w", GAIN / 10, "{}_w", [], []),
         ("w", GAIN / 10, "{}", [], [["badge", *"WWWW"]]),
         ("mw", GAIN * 100, "{}", [["Received power in milliwatts"]], []),
+        ("mw", GAIN * 100, "{}", [["RSS on floor 12 at 2.4 GHz in mW"]], []),
         ("dbm", DB + 20, "{} [dBm]", [], []),
     ],
 )
@@ -222,12 +223,17 @@ def test_received_powers_are_not_taken_for_gains_in_silence(
     assert_reads(csv, GAIN, offset_db=10 if units == "w" else -20, **as_gains)
 
 
-def test_watts_may_be_stated_in_the_rows_but_a_transmit_power_says_nothing(csv):
+def test_watts_may_be_stated_in_the_rows(csv):
     rows = survey(GAIN * 100)
     rows[0][1:] = [f"{ap} (mW)" for ap in APS]
     with pytest.warns(UserWarning, match="set units=mw "):
         gains(write_rows(csv, zip(*rows, strict=True)), rows="aps")
-    assert_reads(write_rows(csv, [["RSS of tags that send 100 mW"], *survey(DB + 20)]), GAIN, **DBM)
+
+
+@pytest.mark.parametrize("power", ["100 mW", "100mW", "0.1 W", "100000 µW"])
+def test_a_transmit_power_in_the_title_is_not_the_unit_of_the_values(power, csv):
+    title = [f"RSS of tags that send {power}"]
+    assert_reads(write_rows(csv, [title, *survey(DB + 20)]), GAIN, **DBM)
 
 
 def test_a_variable_may_say_that_it_holds_watts(tmp_path):
